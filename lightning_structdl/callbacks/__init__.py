@@ -1,0 +1,23 @@
+"""The stages after training, as callbacks: Λ(x) → influence scores → aggregation. Also logging and progress."""
+
+from pytorch_lightning import Callback, Trainer
+
+from lightning_structdl.callbacks.aggregation import Aggregation
+from lightning_structdl.callbacks.logging import RunLogging
+from lightning_structdl.callbacks.stages import InfluenceScores, LambdaEstimation
+from lightning_structdl.targets.base import Target
+
+_REQUIRED = (LambdaEstimation, InfluenceScores, Aggregation, RunLogging)
+
+
+def required_callbacks(trainer: Trainer) -> list[Callback]:
+    """Put the stages first and in order, the user's own instances included, so that other callbacks see their work."""
+    given: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    stages = [next((each for each in given if isinstance(each, kind)), None) or kind() for kind in _REQUIRED]
+    given[:] = stages + [each for each in given if each not in stages]
+    return []
+
+
+def requested_targets(trainer: Trainer) -> list[Target] | None:
+    given: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    return next(each.targets for each in given if isinstance(each, InfluenceScores))

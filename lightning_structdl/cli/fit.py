@@ -1,0 +1,126 @@
+"""`structdl fit`: a LightningCLI."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentError
+from pytorch_lightning import Trainer
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from torch import nn
+
+from lightning_structdl.api import fit
+from lightning_structdl.components import Component, remember
+from lightning_structdl.data.module import CrossFitDataModule
+from lightning_structdl.engine.module import CrossFitModule
+from lightning_structdl.exceptions import InputError, StructDLError
+from lightning_structdl.results.storage import check_destination
+from lightning_structdl.targets.base import Target
+
+HELP = """\
+usage: structdl fit [--config FILE] [options]
+
+You must give, as options or in the config:
+  --model NAME             Linear, Logit, Fractional, Poisson, ... ('structdl models' lists all)
+  --data.table FILE        CSV, Stata, Parquet or Excel; or example:401k
+  --data.outcome COLUMN
+  --data.treatment COLUMN  one, or several as '[price, advert]'
+
+You will usually want:
+  --data.covariates LIST   '[age, income]': what the parameters depend on. None gives the classical model
+  --targets LIST           '[{class_path: MarginalEffect, init_args: {at: 0.5}}]'. Default: the natural one
+  --output DIRECTORY       where to save the run; --overwrite replaces a finished one
+  --config FILE            a YAML file with any of these keys. Repeat it to combine files
+
+The sample:
+  --data.derive MAP        '{rate: offer4 / 100}'       --data.where EXPRESSION  'age >= 18'
+  --data.cluster COLUMN    cluster-robust errors        --data.weights COLUMN    sampling weights
+  --data.instruments LIST  for an endogenous treatment  --data.selected COLUMN   outcome seen if 1
+  --data.folds N|COLUMN    default 5                    --data.repeats N         default 1
+
+The run:
+  --seed_everything N      default 0                    --trainer.devices N      spread the folds
+  --plugins PATH           your own models and targets
+
+More:
+  --model.help NAME        a model's options: network, training, restrictions, ...
+  --targets.help NAME      a target's options
+  --print_config           every key with its value, the Trainer's included"""
+
+
+class FitCLI(LightningCLI):
+    """Parses and builds the model, the data and the targets. `fit` makes the Trainer, as it does from Python."""
+
+    def __init__(self, args: list[str]) -> None:
+        super().__init__(
+            CrossFitModule,
+            CrossFitDataModule,
+            subclass_mode_model=True,
+            save_config_callback=None,
+            seed_everything_default=0,
+            parser_kwargs={"prog": "structdl fit", "exit_on_error": False},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            args=args,
+            run=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--targets", type=list[Target] | None, help="What to estimate.")
+        parser.add_argument("--output", type=str | None, help="The directory to save the run in.")
+        parser.add_argument("--overwrite", action="store_true", help="Replace a finished run.")
+        parser.add_instantiator(_remembered, nn.Module)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(args)
+
+    def _set_seed(self) -> None:
+        """Folds own their randomness, so only a request for a random seed needs Lightning."""
+        if self.config["seed_everything"] is True:
+            super()._set_seed()
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        return None  # type: ignore[return-value]
+
+    def trainer_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The Trainer's arguments that differ from its defaults: as objects, and as a config section."""
+        section = yaml.safe_load(self.parser.dump(self.config, skip_validation=True))["trainer"]
+        changed = [key for key in section if self.config["trainer"][key] != self.parser.get_default(f"trainer.{key}")]
+        return {key: self.config_init["trainer"][key] for key in changed}, {key: section[key] for key in changed}
+
+
+def run(args: list[str]) -> None:
+    if not args or {"-h", "--help"} & set(args):
+        print(HELP)
+        return
+    with _as_input_errors():
+        cli = FitCLI(args)
+    config, (settings, section) = cli.config_init, cli.trainer_settings()
+    if config.output is not None:
+        check_destination(config.output, overwrite=config.overwrite)
+    result = fit(cli.model, cli.datamodule, config.targets, seed=int(config.seed_everything), **settings)  # type: ignore[arg-type]
+    print(result.summary(), flush=True)
+    if config.output is not None:
+        result.with_config(trainer=section, output=config.output).save(config.output, overwrite=config.overwrite)
+        print(f"Saved to {os.path.join(config.output, '')}", file=sys.stderr)
+
+
+def _remembered(kind: type, *args: Any, **kwargs: Any) -> Any:
+    """Make a user's torch module so that a saved run can make it again."""
+    made = kind(*args, **kwargs)
+    return made if isinstance(made, Component) else remember(made, args, kwargs)
+
+
+@contextmanager
+def _as_input_errors() -> Iterator[None]:
+    """jsonargparse wraps what a constructor raises, and reports every alternative that it tried."""
+    try:
+        yield
+    except (ArgumentError, ValueError, TypeError, ImportError) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, StructDLError):
+            cause = cause.__cause__
+        raise cause or InputError(" ".join(str(error).split())[:700] + " See 'structdl fit --help'.") from None

@@ -1,0 +1,1 @@
+"""From a table to tensors: file → checked columns → encoded sample → folds."""

@@ -1,0 +1,202 @@
+"""Covariates as features: numbers as a z-score and cosines of their rank, labels as indicators, arrays as they are.
+
+The encoding never looks at outcomes or treatments, so one encoding of all rows serves every fold.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from lightning_structdl.data import cells
+from lightning_structdl.data.expressions import column
+from lightning_structdl.exceptions import InputError, listing, require
+from lightning_structdl.networks.features import Features
+
+MAX_LEVELS = 1_000
+MAX_FEATURE_CELLS = 4_000_000_000
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Number:
+    """A z-score with compressed tails, then √2·cos(jπu)/j for each frequency j, where u is the rank in (0, 1)."""
+
+    name: str
+    centre: float
+    scale: float
+    knots: list[float]
+    ranks: list[float]
+    frequencies: list[int]
+    gaps: bool
+
+    @classmethod
+    def fit(cls, values: pd.Series) -> "Number":
+        seen = np.sort(values.dropna().to_numpy())
+        knots = np.unique(np.quantile(seen, np.linspace(0, 1, 201), method="nearest"))
+        ranks = (np.searchsorted(seen, knots, "left") + np.searchsorted(seen, knots, "right")) / (2 * len(seen))
+        bulk = seen.clip(*np.quantile(seen, [0.01, 0.99], method="nearest"))
+        bulk = bulk if bulk[0] < bulk[-1] else seen
+        frequencies = list(range(2, min(7, len(knots))))
+        # For a symmetric column the z-score already does the first cosine's work.
+        if frequencies and np.corrcoef(bulk, np.cos(np.pi * np.interp(seen, knots, ranks)))[0, 1] > -0.93:
+            frequencies.insert(0, 1)
+        scale = float(bulk.std()) if bulk[0] < bulk[-1] else 1.0
+        return cls(
+            str(values.name), float(bulk.mean()), scale, knots.tolist(), ranks.tolist(), frequencies, values.hasnans
+        )
+
+    @property
+    def plain(self) -> list[bool]:
+        return [True] + [False] * len(self.frequencies) + [True] * self.gaps
+
+    def standardised(self, values: Array) -> Array:
+        z = (values - self.centre) / self.scale
+        return np.asarray(np.clip(z, -3, 3) + np.sign(z) * np.log1p(np.clip(np.abs(z) - 3, 0, 30)))
+
+    def encode(self, values: pd.Series, notes: list[str]) -> Array:
+        require(values.dtype == "float64", f"covariate {self.name!r} held numbers in fitting, but now holds labels.")
+        missing = values.isna().to_numpy()
+        numbers = np.where(missing, np.interp(0.5, self.ranks, self.knots), values.to_numpy())
+        j = np.array(self.frequencies, dtype=np.float32)
+        angle = np.pi * np.interp(numbers, self.knots, self.ranks).astype(np.float32)
+        waves = np.cos(angle[:, None] * j) * math.sqrt(2) / j
+        return np.column_stack([self.standardised(numbers).astype(np.float32), waves, *[missing] * self.gaps])
+
+
+@dataclass(frozen=True)
+class Category:
+    """Centred indicators, with one for missing cells. A level that was not seen in fitting is the average level."""
+
+    name: str
+    levels: list[str | None]
+    shares: list[float]
+
+    @classmethod
+    def fit(cls, values: pd.Series) -> "Category":
+        shares = values.value_counts(normalize=True, dropna=False)
+        shares = shares[shares > 0]
+        limit = min(MAX_LEVELS, max(len(values) // 2, 2))
+        require(
+            len(shares) <= limit,
+            f"covariate {values.name!r} has {len(shares):,} levels in {len(values):,} rows; the limit is {MAX_LEVELS:,}, "
+            "and half the rows. If it is an identifier, leave it out or make it the cluster; else group its levels.",
+        )
+        # In order of first appearance, so that renaming a level does not change the fit.
+        order = values.drop_duplicates().tolist()
+        return cls(str(values.name), [None if pd.isna(level) else level for level in order], shares.loc[order].tolist())
+
+    @property
+    def plain(self) -> list[bool]:
+        return [True] * len(self.levels)
+
+    def encode(self, values: pd.Series, notes: list[str]) -> Array:
+        position = {level: at for at, level in enumerate(self.levels)}
+        codes = np.array([position.get(level, -1) for level in [*values.cat.categories, None]])[values.cat.codes]
+        if (new := (codes < 0) & values.notna().to_numpy()).any():
+            notes.append(
+                f"Covariate {self.name!r} has levels not seen in fitting in {new.sum():,} rows "
+                f"({listing(values[new].unique())}); they are treated as the average level."
+            )
+        table = np.vstack([np.eye(len(self.levels)) - self.shares, np.zeros(len(self.levels))]).astype(np.float32)
+        return np.asarray(table[codes])
+
+
+@dataclass(frozen=True)
+class Vector:
+    """An array in each cell, centred and given one common scale so that its geometry is kept."""
+
+    name: str
+    centre: list[float]
+    scale: float
+    gaps: bool
+
+    @classmethod
+    def fit(cls, values: pd.Series) -> "Vector":
+        seen = _stacked(values.dropna())
+        return cls(str(values.name), seen.mean(0).tolist(), float(np.sqrt(seen.var(0).mean())) or 1.0, values.hasnans)
+
+    @property
+    def plain(self) -> list[bool]:
+        return [True] * (len(self.centre) + self.gaps)
+
+    def encode(self, values: pd.Series, notes: list[str]) -> Array:
+        missing = values.isna().to_numpy()
+        encoded = np.zeros((len(values), len(self.centre)), dtype=np.float32)
+        if not missing.all():
+            seen = _stacked(values[~missing])
+            width = len(self.centre)
+            require(seen.shape[1] == width, f"covariate {self.name!r} had {width} entries a row, not {seen.shape[1]}.")
+            encoded[~missing] = (seen - self.centre) / self.scale
+        return np.column_stack([encoded, *[missing] * self.gaps])
+
+
+def _stacked(values: pd.Series) -> Array:
+    try:
+        stacked = np.stack([np.ravel(cell) for cell in values]).astype(np.float64)
+    except ValueError as error:
+        raise InputError(f"covariate {values.name!r} must hold arrays of numbers, all of one length.") from error
+    refuse_infinite(pd.Series(np.where(np.isfinite(stacked).all(1), 0, np.inf), values.index, name=values.name))
+    return stacked
+
+
+def refuse_infinite(values: pd.Series) -> None:
+    if values.dtype == "float64" and (infinite := np.isinf(values.to_numpy())).any():
+        raise InputError(
+            f"column {values.name!r} is infinite in {infinite.sum():,} rows, first in row "
+            f"{values.index[infinite].tolist()[0]!r}. Correct those values, or exclude their rows with 'where'."
+        )
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The encoding of several columns, which a saved run keeps for new rows."""
+
+    columns: tuple[Number | Category | Vector, ...]
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame) -> "Encoder":
+        """`frame` holds interpreted columns."""
+        encodings: list[Number | Category | Vector] = []
+        for name, values in frame.items():
+            require(values.notna().any(), f"covariate {name!r} is missing in every row. Leave it out.")
+            kind = Number if values.dtype == "float64" else Vector if cells.is_array(values) else Category
+            encodings.append(kind.fit(values))
+        return cls(tuple(encodings))
+
+    @property
+    def names(self) -> list[str]:
+        return [encoding.name for encoding in self.columns]
+
+    def encode(self, frame: pd.DataFrame, notes: list[str]) -> Features:
+        """Features for the rows of `frame`, matched by column name. What was imputed goes into `notes`."""
+        sources = tuple(encoding.name for encoding in self.columns for _ in encoding.plain)
+        require(
+            len(frame) * len(sources) <= MAX_FEATURE_CELLS,
+            f"{len(frame):,} rows with {len(sources):,} encoded features exceed the limit of {MAX_FEATURE_CELLS:,} "
+            "cells. Use fewer covariates or levels.",
+        )
+        matrix, start, gaps = np.empty((len(frame), len(sources)), dtype=np.float32), 0, []
+        for encoding in self.columns:
+            raw = column(frame, encoding.name, "covariate")
+            values = cells.interpret(raw, categorical=isinstance(encoding, Category))
+            refuse_infinite(values)
+            if values.hasnans:
+                gaps.append(f"{encoding.name!r} ({values.isna().sum():,})")
+            matrix[:, start : start + len(encoding.plain)] = encoding.encode(values, notes)
+            start += len(encoding.plain)
+        if gaps:
+            notes.append(f"Missing covariate values were imputed, and their rows kept: {', '.join(gaps)}.")
+        return Features(torch.from_numpy(matrix), sources, tuple(flag for each in self.columns for flag in each.plain))
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [{"kind": type(encoding).__name__, **asdict(encoding)} for encoding in self.columns]
+
+    @classmethod
+    def from_json(cls, stored: list[dict[str, Any]]) -> "Encoder":
+        kinds = {kind.__name__: kind for kind in (Number, Category, Vector)}
+        return cls(tuple(kinds[each["kind"]](**{k: v for k, v in each.items() if k != "kind"}) for each in stored))

@@ -1,0 +1,133 @@
+"""Folds: who is held out, who trains what, and each fold's own random numbers."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lightning_structdl.components import Component
+from lightning_structdl.data.sample import Sample
+
+Rows = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some rows, each with a random place in (0, 1). A cluster has one place, and every stratum is spread evenly."""
+
+    rows: Tensor
+    places: Tensor
+
+    def split(self, share: float) -> tuple["Part", "Part"]:
+        """About `share` of the rows and the rest, neither empty."""
+        distinct = self.places.unique()
+        cut = distinct[min(max(round(share * len(distinct)), 1), len(distinct) - 1)]
+        first = self.places < cut
+        return Part(self.rows[first], self.places[first]), Part(self.rows[~first], self.places[~first])
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One unit of work. It is cheap to hold: `split` finds its rows when its turn comes.
+
+    Attributes:
+        repeat: Which repetition of the splitting it belongs to.
+        number: Its number within the repetition.
+        seed: The run's seed.
+        assignment: Each row's fold in this repetition; None when nothing is held out.
+        draw: Its number as a bootstrap draw, if it is one.
+    """
+
+    repeat: int
+    number: int
+    seed: int
+    assignment: Rows | None
+    draw: int | None = None
+
+    @property
+    def name(self) -> str:
+        if self.draw is not None:
+            return f"draw_{self.draw}"
+        return f"repeat_{self.repeat}_" * (self.repeat > 0) + f"fold_{self.number}"
+
+    def seed_for(self, purpose: str) -> int:
+        """A seed that depends on nothing but the run's seed, this fold and what it is for."""
+        entropy = [self.seed, zlib.crc32(f"{self.name}/{purpose}".encode())]
+        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+    def split(self, sample: Sample) -> tuple[Part, Tensor]:
+        """The training rows and the held-out rows. With no splitting, both are all rows."""
+        everyone = np.arange(len(sample))
+        train = everyone if self.assignment is None else everyone[self.assignment != self.number]
+        test = everyone if self.assignment is None else everyone[self.assignment == self.number]
+        random = np.random.default_rng(self.seed_for("places"))
+        if sample.clusters is None:
+            group = strata(sample, train)
+            counts = np.bincount(group)
+            ranks = np.empty(len(train))
+            ranks[_shuffled(group, random)] = np.arange(len(train)) - np.repeat(counts.cumsum() - counts, counts)
+            places = (ranks + random.random(len(train))) / counts[group]
+        else:
+            clusters = sample.clusters.cpu().numpy()
+            places = random.random(clusters.max() + 1)[clusters[train]]
+        rows, place, held_out = (torch.as_tensor(each, device=sample.y.device) for each in (train, places, test))
+        return Part(rows, place), held_out
+
+
+def strata(sample: Sample, rows: Rows) -> Rows:
+    """A number for each combination of two-valued treatments, outcomes and selection, and of a text outcome."""
+    selected = [] if sample.selected is None else [sample.selected]
+    group = np.zeros(len(rows), dtype=np.int64)
+    for values in [*sample.t.T, *selected, *sample.y.T]:
+        distinct, codes = np.unique(values.cpu().numpy()[rows], return_inverse=True)
+        if len(distinct) == 2:
+            group = np.unique(2 * group + codes, return_inverse=True)[1]
+    if sample.layout.outcomes[0] in sample.layout.levels:
+        group = group * len(sample.layout.categories) + sample.y[:, 0].cpu().numpy()[rows].astype(np.int64)
+    return group
+
+
+def assign_folds(sample: Sample, folds: int, random: np.random.Generator) -> Rows:
+    """Each row's fold. Rows are dealt out stratum by stratum, or clusters whole in order of their mean stratum."""
+    group = strata(sample, np.arange(len(sample)))
+    units = np.arange(len(sample)) if sample.clusters is None else sample.clusters.cpu().numpy()
+    order = _shuffled(np.bincount(units, group) / np.bincount(units), random)
+    assignment = np.empty(len(order), dtype=np.int64)
+    assignment[order] = np.arange(len(order)) % folds
+    return assignment[units]
+
+
+def _shuffled(group: NDArray[np.generic], random: np.random.Generator) -> Rows:
+    """Positions sorted by group, and at random within a group."""
+    order = random.permutation(len(group))
+    return order[np.argsort(group[order], kind="stable")]
+
+
+class Splitting(Component):
+    """How a fold's rows are shared between θ, Λ and the scores."""
+
+    holds_out = True
+
+    def parts(self, train: Part) -> tuple[Part, Part]:
+        """The rows that θ is fitted on, and those that Λ is."""
+        return train, train
+
+
+class TwoWay(Splitting):
+    """θ and Λ are fitted on all the other folds. The default."""
+
+
+class ThreeWay(Splitting):
+    """θ is fitted on half of the other folds and Λ on the other half, as the theory asks when Λ depends on θ."""
+
+    def parts(self, train: Part) -> tuple[Part, Part]:
+        return train.split(0.5)
+
+
+class NoSplitting(Splitting):
+    """Everything is fitted and scored on all rows. Overfitting can then make intervals too narrow."""
+
+    holds_out = False

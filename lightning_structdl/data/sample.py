@@ -1,0 +1,91 @@
+"""The checked rows of a table, as tensors."""
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lightning_structdl.data import cells
+from lightning_structdl.data.covariates import Encoder, refuse_infinite
+from lightning_structdl.data.expressions import column
+from lightning_structdl.data.layout import Layout
+from lightning_structdl.exceptions import require
+from lightning_structdl.networks.features import Features
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Everything that a fit reads.
+
+    Attributes:
+        frame: The rows that are used, on the input's index, with derived columns.
+        y: (rows, outcomes), float64. Zero where the outcome is not seen.
+        t: (rows, columns), float64, as `layout` describes.
+        x: The encoded covariates.
+        weights: (rows,), with mean 1.
+        clusters: (rows,), numbered from 0; None without clusters.
+        selected: (rows,), 1 where the outcome is seen; None without selection.
+        notes: What was dropped, imputed or guessed.
+    """
+
+    frame: pd.DataFrame
+    layout: Layout
+    encoder: Encoder
+    y: Tensor
+    t: Tensor
+    x: Features
+    weights: Tensor
+    clusters: Tensor | None
+    selected: Tensor | None
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def loss_weights(self) -> Tensor:
+        return self.weights if self.selected is None else self.weights * self.selected
+
+    def to(self, device: torch.device) -> "Sample":
+        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor | Features)}
+        return replace(self, **moved)  # type: ignore[arg-type]
+
+
+class Columns:
+    """The table's columns for some rows, as a target sees them: `x["income"]` is a float64 tensor in the user's units.
+
+    `used` collects the names that were asked for.
+    """
+
+    def __init__(self, frame: pd.DataFrame, rows: Tensor, used: dict[str, pd.Series] | None = None) -> None:
+        self._frame, self._rows = frame, rows
+        self.used = {} if used is None else used
+
+    def __getitem__(self, name: str) -> Tensor:
+        values = self._column(name)
+        require(values.dtype == "float64", f"a target needs column {name!r} as a number, but it holds labels.")
+        require(not values.hasnans, f"a target needs column {name!r}, which has gaps. Exclude them with 'where'.")
+        return self._tensor(values)
+
+    def groups(self, name: str) -> tuple[Tensor, list[str]]:
+        """Each row's group as a number, and the groups' labels. Missing cells are a group of their own."""
+        values = cells.as_labels(self._column(name))
+        labels = [*values.cat.categories, *["missing"] * values.hasnans]
+        return self._tensor(values.cat.codes.astype(int) % len(labels)), labels
+
+    def first(self, count: int) -> "Columns":
+        """The same for its first few rows."""
+        return Columns(self._frame, self._rows[:count], self.used)
+
+    def holds_labels(self, name: str) -> bool:
+        return bool(self._column(name).dtype != "float64")
+
+    def _column(self, name: str) -> pd.Series:
+        if name not in self.used:
+            self.used[name] = cells.interpret(column(self._frame, name))
+            refuse_infinite(self.used[name])
+        return self.used[name]
+
+    def _tensor(self, values: pd.Series) -> Tensor:
+        return torch.as_tensor(values.to_numpy()[self._rows.cpu().numpy()], device=self._rows.device)

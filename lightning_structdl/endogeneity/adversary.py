@@ -1,0 +1,5 @@
+from lightning_structdl.components import Component
+
+
+class Adversary(Component):
+    pass

@@ -1,0 +1,78 @@
+"""The mean of the scores and its covariance, gathered fold by fold."""
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+
+class ScoreMoments(Metric):
+    """The weighted mean of scores, and its robust covariance around the overall mean. Equation (6).
+
+    A cluster must arrive whole in one `update`. Each update is stored about its own mean, so that merging loses no
+    precision when the mean is large.
+    """
+
+    full_state_update = False
+    summaries: list[Tensor]
+
+    def __init__(self) -> None:
+        super().__init__(sync_on_compute=False)
+        self.add_state("summaries", default=[], dist_reduce_fx="cat")
+
+    def update(self, scores: Tensor, weights: Tensor, clusters: Tensor | None = None) -> None:
+        """Add scores (rows, k) with their weights (rows,) and cluster numbers (rows,)."""
+        mean = weights @ scores / weights.sum()
+        terms = torch.cat([weights[:, None] * (scores - mean), weights[:, None]], dim=1)
+        terms = cluster_totals(terms, clusters)
+        self.summaries.append(torch.cat([torch.cat([mean, weights.sum()[None]])[None], terms.T @ terms])[None])
+
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        """(k,) and (k, k)."""
+        both = self.compute()
+        return both[0], both[1:]
+
+    def compute(self) -> Tensor:
+        """The mean above its covariance, (1 + k, k): torchmetrics would squeeze the two apart when k is 1."""
+        summaries = torch.cat(self.summaries) if isinstance(self.summaries, list) else self.summaries
+        means, totals, products = summaries[:, 0, :-1], summaries[:, 0, -1], summaries[:, 1:]
+        mean = totals @ means / totals.sum()
+        identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device).expand(len(means), -1, -1)
+        recentre = torch.cat([identity, (means - mean)[..., None]], dim=-1)
+        return torch.cat([mean[None], (recentre @ products @ recentre.mT).sum(0) / totals.sum() ** 2])
+
+
+def cluster_totals(terms: Tensor, clusters: Tensor | None) -> Tensor:
+    """(rows, k) → (clusters, k). Without clusters each row is its own."""
+    if clusters is None:
+        return terms
+    distinct, numbers = clusters.unique(return_inverse=True)
+    return terms.new_zeros(len(distinct), terms.shape[1]).index_add_(0, numbers, terms)
+
+
+def robust_mean(values: Tensor, weights: Tensor, clusters: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The weighted mean of (rows, k) and its covariance, in one go."""
+    moments = ScoreMoments()
+    moments.update(values, weights, clusters)
+    return moments.mean_and_covariance()
+
+
+def robust_regression(y: Tensor, design: Tensor, weights: Tensor, clusters: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Weighted least squares of y (rows,) on design (rows, k): the coefficients and their sandwich covariance."""
+    weighted = design * weights[:, None]
+    bread = torch.linalg.pinv(design.T @ weighted, hermitian=True)
+    coefficients = bread @ (weighted.T @ y)
+    terms = cluster_totals(weighted * (y - design @ coefficients)[:, None], clusters) @ bread
+    return coefficients, terms.T @ terms
+
+
+def median_of_repeats(estimates: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """The median estimate over repeated splits, with their disagreement added to the variance. Equation (8).
+
+    Takes (repeats, k) and (repeats, k, k). Each variance is a median; the correlations are those of the mean matrix.
+    """
+    estimate = estimates.quantile(0.5, dim=0)
+    gaps = estimates - estimate
+    total = covariances + gaps[:, :, None] * gaps[:, None, :]
+    variances = total.diagonal(dim1=1, dim2=2)
+    ratio = (variances.quantile(0.5, dim=0) / variances.mean(0)).sqrt().nan_to_num(1.0)
+    return estimate, total.mean(0) * ratio * ratio[:, None]

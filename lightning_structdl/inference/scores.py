@@ -1,0 +1,78 @@
+"""The influence score, and the representer r(x) = Λ(x)⁻¹·E[H_θ | x] that it needs."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+THIN = 0.2
+"""Below this eigenvalue of the whitened Λ(x), a row's share of the variance rests on rare treatments."""
+
+
+def influence_scores(values: Tensor, representer: Tensor, loss_gradient: Tensor) -> Tensor:
+    """ψ = H − H_θ Λ⁻¹ ℓ_θ, equation (2): (rows, k), (rows, p, k) and (rows, p) → (rows, k)."""
+    return values - torch.einsum("npk,np->nk", representer, loss_gradient)
+
+
+def quadratic(representer: Tensor, hessian: Tensor) -> Tensor:
+    """r′ℓ_θθ r: (..., p, k) and (..., p, p) → (..., k)."""
+    return (representer * (hessian[..., None] * representer[..., None, :, :]).sum(-2)).sum(-2)
+
+
+def riesz_loss(representer: Tensor, hessian: Tensor, target_gradient: Tensor) -> Tensor:
+    """½ r′ℓ_θθ r − r′H_θ, equation (4), whose mean is least at the true representer: (..., k)."""
+    return quadratic(representer, hessian) / 2 - (representer * target_gradient).sum(-2)
+
+
+def precision_loss(factor: Tensor, hessian: Tensor) -> Tensor:
+    """½ tr(P ℓ_θθ) − ½ log det P for P = factor·factor′, equation (3), whose mean is least at P = Λ(x)⁻¹.
+
+    `factor` is triangular: (..., p, p) → (...).
+    """
+    return quadratic(factor, hessian).sum(-1) / 2 - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+@dataclass(frozen=True)
+class Representer:
+    """r(x) for some rows, and what is known about it.
+
+    Attributes:
+        values: (rows, p, k).
+        regularised: (rows,), whether trimming or a bound changed r.
+        information: (rows, k), what r′ℓ_θθ r would average to at this x with no regularisation; NaN where not needed.
+        hessian: (rows, p, p), the whitened Λ̂(x), if it was estimated.
+    """
+
+    values: Tensor
+    regularised: Tensor
+    information: Tensor
+    hessian: Tensor | None = None
+
+    def on(self, rows: Tensor) -> "Representer":
+        """The same for some of its rows."""
+        hessian = None if self.hessian is None else self.hessian[rows]
+        return Representer(self.values[rows], self.regularised[rows], self.information[rows], hessian)
+
+
+def invert(hessian: Tensor, target_gradient: Tensor, ridge: float, trim: float) -> Representer:
+    """Solve Λ(x)·r = g(x) for a whitened Λ, its eigenvalues raised to `trim` times the typical row's smallest."""
+    values, vectors = torch.linalg.eigh(hessian)
+    floor = trim * values[:, 0].median().clamp_min(0.01) + 1e-10
+    rotated = vectors.mT @ target_gradient
+    representer = vectors @ (rotated / (values + ridge).clamp_min(floor)[..., None])
+    information = (rotated.square() / values.clamp_min(floor / 5)[..., None]).sum(1)
+    thin = values[:, :1] < THIN
+    return Representer(representer, values[:, 0] + ridge < floor, information.where(thin, torch.nan), hessian)
+
+
+def variance_shortfall(corrections: Tensor, information: Tensor, realised: Tensor, weights: Tensor) -> Tensor:
+    """The variance that the scores miss where overlap is thin. Equation (7): (rows, k) each, and (rows,) → (k,).
+
+    A sample that happens to lack the rare treatments there, or whose weights were trimmed, has small scores just
+    when the estimate leans most on extrapolation. So r′ℓ_θθ r is counted at what Λ̂ expects if that is more.
+    """
+    squares = weights.square()
+    noise = squares @ corrections.square() / (squares @ realised)
+    return (noise.clamp_min(0) * (squares @ (information - realised).nan_to_num(0.0)).clamp_min(0)).nan_to_num(
+        0.0
+    ) / weights.sum() ** 2

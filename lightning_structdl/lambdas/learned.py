@@ -1,0 +1,46 @@
+"""Λ(x)⁻¹ learned directly, as a Cholesky factor."""
+
+import torch
+from torch import Tensor
+
+from lightning_structdl.inference.scores import precision_loss
+from lightning_structdl.lambdas.base import Evidence, MatrixLambda
+from lightning_structdl.networks.descent import pick
+
+MAX_LOG_SCALE = 3.0
+
+
+class LearnedLambda(MatrixLambda):
+    """A network for Λ(x)⁻¹, fitted by a Gaussian likelihood of the rows' Hessians. The default for a continuous treatment.
+
+    For a linear model this is a regression of the treatment on x that also learns its variance. One fit serves
+    every target, and Λ̂(x) is always positive definite.
+    """
+
+    def matrices(self, evidence: Evidence) -> list[Tensor]:
+        learner, size = evidence.learner.reading(self.covariates), len(evidence.fits[0].space.names)
+        hessians = learner.stacked([evidence.hessians(at) for at in range(len(evidence.fits))])
+        placement = _placement(size, hessians)
+
+        def loss(u: Tensor, index: Tensor) -> Tensor:
+            return precision_loss(_factor(u, placement), pick(hessians, index))
+
+        networks = learner.fit("lambda", learner.unrestricted(size * (size + 1) // 2), loss)
+        outputs = [learner.outputs(network, at, evidence.fits[at].test) for at, network in enumerate(networks)]
+        inverses = [torch.linalg.inv(_factor(u, _placement(size, u))) for u in outputs]
+        return [inverse.mT @ inverse for inverse in inverses]
+
+
+def _placement(size: int, like: Tensor) -> Tensor:
+    """Unit matrices that put a vector above the diagonal: (entries, size, size)."""
+    rows, columns = torch.triu_indices(size, size, 1, device=like.device)
+    identity = torch.eye(size, dtype=like.dtype, device=like.device)
+    return identity[rows, :, None] * identity[columns, None, :]
+
+
+def _factor(u: Tensor, placement: Tensor) -> Tensor:
+    """An upper triangular factor that is the identity at u = 0: (..., p(p + 1)/2) → (..., p, p)."""
+    size = placement.shape[-1]
+    scales = (MAX_LOG_SCALE * torch.tanh(u[..., :size] / (MAX_LOG_SCALE * 2**0.5))).exp()
+    unit = torch.tensordot(u[..., size:], placement, dims=1) + torch.eye(size, dtype=u.dtype, device=u.device)
+    return unit * scales[..., None, :]

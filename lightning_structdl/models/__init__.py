@@ -1,0 +1,1 @@
+"""The models: a small base, then one short file for each family."""

@@ -1,0 +1,36 @@
+"""Binary and fractional outcomes."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from lightning_structdl.exceptions import listing, require
+from lightning_structdl.models.structural import StructuralModel
+
+
+class Fractional(StructuralModel):
+    """A share in [0, 1]: E[Y] = logistic(index), by quasi-likelihood (Papke and Wooldridge 1996)."""
+
+    support = (0.0, 1.0)
+
+    def loss(self, y: Tensor, t: Tensor, theta: Tensor) -> Tensor:
+        index = self.index(t, theta)
+        return softplus(index) - y * index
+
+    def mean(self, t: Tensor, theta: Tensor) -> Tensor:
+        return self.index(t, theta).sigmoid()
+
+
+class Logit(Fractional):
+    """A yes or no: P(Y = 1) = logistic(index)."""
+
+    def check(self, y: Tensor, name: str) -> None:
+        other = y[(y != 0) & (y != 1)].unique()
+        require(
+            not len(other),
+            f"outcome {name!r} must be 0 or 1 for {type(self).__name__}, but runs from {y.min():g} to {y.max():g} and "
+            f"holds {listing(f'{value:g}' for value in other[:3])}. Derive a 0/1 column, or use Fractional for a share.",
+        )
+
+    def sample(self, t: Tensor, theta: Tensor) -> Tensor:
+        return torch.bernoulli(self.mean(t, theta))

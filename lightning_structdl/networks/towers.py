@@ -1,0 +1,93 @@
+"""A network for outputs that each see their own inputs: all covariates, some, none, or a control as well."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor, nn
+
+from lightning_structdl.networks.features import Features
+from lightning_structdl.networks.mlp import MLP, StackedMLP
+
+CHUNK = 32_768
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What each output may depend on.
+
+    Attributes:
+        sees: For each output, its covariates. With none it is a constant.
+        controls: The number of further inputs, which differ from fold to fold and have a tower of their own.
+        controlled: The outputs that this tower adds to.
+    """
+
+    sees: Sequence[Collection[str]]
+    controls: int = 0
+    controlled: Sequence[int] = ()
+
+    def tiled(self, copies: int) -> "Structure":
+        """The structure of several vectors like this one, laid end to end."""
+        controlled = [copy * len(self.sees) + output for copy in range(copies) for output in self.controlled]
+        return Structure(list(self.sees) * copies, self.controls, controlled)
+
+
+class Towers(nn.Module):
+    """One network for each distinct set of covariates, and one for the controls. Every tensor leads with the fold."""
+
+    def __init__(self, spec: MLP, features: Features, structure: Structure, generators: Sequence[Generator]) -> None:
+        super().__init__()
+        self.towers = nn.ModuleList()
+        self.wiring: list[tuple[list[int] | None, list[int]]] = []
+        for seen in dict.fromkeys(frozenset(each) for each in structure.sees if each):
+            outputs = [at for at, each in enumerate(structure.sees) if frozenset(each) == seen]
+            # A user's module is written for all the covariates, as plain columns.
+            own = spec if seen == set(features.names) else spec.without_encoder()
+            inputs = features.positions(seen, plain=own.encoder is not None)
+            self.towers.append(StackedMLP(own, [features.sources[at] for at in inputs], len(outputs), generators))
+            self.wiring.append((None if len(inputs) == len(features.sources) else inputs, outputs))
+        self.controlled = list(structure.controlled)
+        names = [str(at) for at in range(structure.controls)]
+        self.control = (
+            StackedMLP(spec.without_encoder(), names, len(self.controlled), generators) if self.controlled else None
+        )
+        self.constants = [at for at, each in enumerate(structure.sees) if not each]
+        self.levels = nn.Parameter(
+            torch.zeros(len(generators), 1, len(self.constants), dtype=torch.float32, device="cpu")
+        )
+        placed = [at for _, outputs in self.wiring for at in outputs] + self.constants
+        self.order = None if placed == sorted(placed) else [placed.index(at) for at in range(len(placed))]
+
+    def forward(self, x: Tensor, v: Tensor | None = None) -> Tensor:
+        """(folds, rows, features) and (folds, rows, controls) → (folds, rows, outputs). Without v, the x part alone."""
+        wired = zip(self.towers, self.wiring, strict=True)
+        parts = [tower(x if inputs is None else x[..., inputs]) for tower, (inputs, _) in wired]
+        if self.constants:
+            parts.append(self.levels.expand(-1, x.shape[1], -1))
+        output: Tensor = parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+        output = output if self.order is None else output[..., self.order]
+        return output if v is None or self.control is None else output + self.control_part(v, output.shape[-1])
+
+    def control_part(self, v: Tensor, outputs: int) -> Tensor:
+        """What the controls add: (folds, rows, controls) → (folds, rows, outputs)."""
+        part = v.new_zeros(*v.shape[:-1], outputs)
+        if self.control is not None:
+            part[..., self.controlled] = self.control(v)
+        return part
+
+    def fold_state(self, fold: int) -> dict[str, Tensor]:
+        """One fold's tensors, which `restore` takes."""
+        return {name: tensor[fold : fold + 1].to("cpu", copy=True) for name, tensor in self.state_dict().items()}
+
+    def restore(self, states: Sequence[Mapping[str, Tensor]]) -> "Towers":
+        self.load_state_dict({name: torch.cat([state[name] for state in states]) for name in states[0]})
+        return self.eval()
+
+    @torch.no_grad()
+    def evaluate(self, x: Tensor, rows: Tensor, v: Tensor | None = None) -> Tensor:
+        """A one-fold network's outputs for `rows` of x and v, in chunks: (rows, outputs), float64, where `rows` is."""
+        device, chunks = self.levels.device, []
+        for chunk in rows.split(CHUNK):
+            control = None if v is None else v[chunk].float().to(device)[None]
+            chunks.append(self(x[chunk.to(x.device)].to(device)[None], control)[0].to(rows.device).double())
+        return torch.cat(chunks)

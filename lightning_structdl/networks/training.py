@@ -1,0 +1,67 @@
+"""How networks are trained: the options, and their defaults for a given number of rows."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+from lightning_structdl.components import Component
+from lightning_structdl.exceptions import InputError, require, unknown
+
+# These act on each weight alone. One that looks across a tensor, as L-BFGS does, would mix the stacked folds.
+OPTIMIZERS = ("Adam", "AdamW", "Adamax", "NAdam", "RAdam", "RMSprop", "Adagrad", "SGD")
+
+
+class Training(Component):
+    """How every network of a fit is trained.
+
+    Args:
+        steps: Optimiser steps. By default they grow with the rows, and are extended while held-out loss falls fast.
+        batch_size: Rows in a step, for each fold. By default it grows with the rows.
+        learning_rate: The starting rate, which decays to zero along a cosine.
+        penalty: The L2 penalty on weights, times the number of rows.
+        validation: The share of a fold's training rows that is kept back to watch the loss.
+        optimizer: The name of an optimiser in torch.optim, such as Adam, RMSprop or SGD.
+        optimizer_args: Further arguments for the optimiser.
+    """
+
+    def __init__(
+        self,
+        steps: int | None = None,
+        batch_size: int | None = None,
+        learning_rate: float = 0.02,
+        penalty: float = 30.0,
+        validation: float = 0.1,
+        optimizer: str = "Adam",
+        optimizer_args: dict[str, Any] | None = None,
+    ) -> None:
+        for name, value in {"steps": steps, "batch_size": batch_size, "learning_rate": learning_rate}.items():
+            require(value is None or value > 0, f"training.{name} must be positive, not {value}.")
+        require(penalty >= 0, f"training.penalty must not be negative, but is {penalty}.")
+        require(0 < validation <= 0.5, f"training.validation must lie in (0, 0.5], not {validation}.")
+        names = {name.lower(): name for name in OPTIMIZERS}
+        if str(optimizer).lower() not in names:
+            raise unknown("training.optimizer", optimizer, OPTIMIZERS)
+        self.steps, self.batch_size, self.learning_rate, self.penalty = steps, batch_size, learning_rate, penalty
+        self.validation, self.optimizer, self.optimizer_args = (
+            validation,
+            names[optimizer.lower()],
+            optimizer_args or {},
+        )
+
+    @staticmethod
+    def default_steps(rows: float) -> int:
+        return 20 * round(10 * max(rows / 1500, 1) ** (1 / 3))
+
+    def batch_rows(self, rows: float) -> int:
+        return self.batch_size or min(round(128 * max(rows / 1500, 1) ** 0.5), 4096)
+
+    def make_optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        defaults = {"betas": (0.9, 0.95), "fused": True} if self.optimizer in ("Adam", "AdamW") else {}
+        settings = {**defaults, **self.optimizer_args, "lr": self.learning_rate}
+        try:
+            optimizer: torch.optim.Optimizer = getattr(torch.optim, self.optimizer)(parameters, **settings)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"training.optimizer_args do not suit {self.optimizer}: {error}") from error
+        return optimizer

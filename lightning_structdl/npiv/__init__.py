@@ -1,0 +1,1 @@
+"""Nonparametric instrumental variables (Chen, Chen and Tamer)."""

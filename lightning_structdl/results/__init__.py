@@ -1,0 +1,1 @@
+"""The immutable `Result`: how it is assembled, diagnosed, stored and shown."""

@@ -1,0 +1,52 @@
+"""`Target`: one differentiable function."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar
+
+from torch import Tensor
+
+from lightning_structdl.components import Component
+from lightning_structdl.data.sample import Columns
+from lightning_structdl.exceptions import require
+
+if TYPE_CHECKING:
+    from lightning_structdl.models.structural import StructuralModel
+
+
+class Target(Component, ABC):
+    """The average of `value` over the population. Subclass it and write `value`.
+
+    In every method t is (rows, columns) and theta (rows, parameters), in the user's units, and `x["name"]` is a
+    column of the table for the same rows.
+    """
+
+    allows_control_function: ClassVar[bool] = True
+    """False for a target, such as a price rule, that would come to depend on the unobserved control."""
+
+    @abstractmethod
+    def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        """H for each row: (rows,) or (rows, k), differentiable in theta. A row may depend on no other row."""
+
+    def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
+        """The name of each estimate."""
+        return [type(self).__name__]
+
+    def combine(self, means: Tensor) -> Tensor:
+        """The estimates from the means of `value`'s columns, such as a ratio. Errors follow by the delta method."""
+        return means
+
+    def prepare(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns, weights: Tensor) -> "Target":
+        """The target for one fold, given its training rows. Return a copy if anything is learned from them."""
+        return self
+
+    def caution(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> str | None:
+        """A warning, if the out-of-fold θ̂ makes this target's interval doubtful."""
+        return None
+
+    def columns(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        """`value` as (rows, k)."""
+        value = self.value(model, t, theta, x)
+        require(
+            value.ndim in (1, 2) and len(value) == len(t), f"{type(self).__name__} must return a value for each row."
+        )
+        return value.reshape(len(t), -1).to(theta.dtype)

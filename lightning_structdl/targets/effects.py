@@ -1,0 +1,115 @@
+"""Average parameters, and effects on the mean outcome."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from lightning_structdl.data.cells import label
+from lightning_structdl.data.layout import Layout
+from lightning_structdl.data.sample import Columns
+from lightning_structdl.exceptions import require
+from lightning_structdl.inference.derivatives import slope
+from lightning_structdl.targets.base import Target
+from lightning_structdl.targets.points import At, for_each_response, moved, points, shown
+
+if TYPE_CHECKING:
+    from lightning_structdl.models.structural import StructuralModel
+
+
+class AverageParameter(Target):
+    """The mean of a parameter, E[θ(X)].
+
+    Args:
+        name: 'intercept', a treatment's name for its slope, or another of the model's parameters.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        return torch.stack([model.parameter(theta, name) for name in self._names(model)], dim=1)
+
+    def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
+        return [f"AverageParameter({name})" for name in self._names(model)]
+
+    def _names(self, model: "StructuralModel") -> list[str]:
+        """The parameter itself, or else one for each arm or option that the name stands for."""
+        names = model.parameter_names
+        return [self.name] if self.name in names else [n for n in names if n.startswith(f"{self.name}[")] or [self.name]
+
+
+class MarginalEffect(Target):
+    """The mean derivative of E[Y] in the treatment.
+
+    Args:
+        at: A value of the treatment, values of several by name, or a list of these. By default, each row's own.
+        treatment: The treatment to differentiate in. By default, each in turn.
+    """
+
+    def __init__(self, at: At = None, treatment: str | None = None) -> None:
+        self.at, self.treatment = at, treatment
+
+    def effect(self, model: "StructuralModel", t: Tensor, theta: Tensor, position: int) -> Tensor:
+        """The effect of one column of t: (rows, responses)."""
+        return slope(lambda at: model.response(at, theta), t, position)
+
+    def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        layout = model.layout
+        effects = [
+            self.effect(model, moved(layout, t, point), theta, layout.columns.index(column))
+            for column, point in self.cases(layout)
+        ]
+        return torch.cat(effects, dim=1)
+
+    def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
+        labels = [
+            f"{type(self).__name__}({column}{shown(point, column)})" for column, point in self.cases(model.layout)
+        ]
+        return for_each_response(model, labels)
+
+    def cases(self, layout: Layout) -> list[tuple[str, dict[str, float | str]]]:
+        """Each column to differentiate in, with each point."""
+        names = layout.treatments if self.treatment is None else [self.treatment]
+        smooth = [name for name in names if len(layout.levels.get(name, ())) <= 2]
+        require(smooth, f"treatment {names[0]!r} has arms, and so no derivative. Use Contrast.")
+        columns = [layout.columns[position] for name in smooth for position in layout.positions(name)]
+        return [(column, point) for column in columns for point in points(self.at, column)]
+
+
+class Contrast(Target):
+    """The mean difference in E[Y] between two values of the treatment.
+
+    Args:
+        treated: A number or an arm's label. Left at 1, a treatment with arms gets a contrast for each.
+        control: A number or an arm's label. For arms, 0 is the baseline.
+        treatment: The treatment to change. By default, each in turn.
+    """
+
+    def __init__(self, treated: float | str = 1, control: float | str = 0, treatment: str | None = None) -> None:
+        self.treated, self.control, self.treatment = treated, control, treatment
+
+    def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        def response(name: str, value: float | str) -> Tensor:
+            return model.response(model.layout.assign(t, name, value), theta)
+
+        return torch.cat([response(name, a) - response(name, b) for name, a, b in self.cases(model.layout)], dim=1)
+
+    def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
+        cases = self.cases(model.layout)
+        return for_each_response(
+            model, [f"{type(self).__name__}({name}: {label(a)} vs {label(b)})" for name, a, b in cases]
+        )
+
+    def cases(self, layout: Layout) -> list[tuple[str, float | str, float | str]]:
+        """Each treatment with its two values."""
+        found: list[tuple[str, float | str, float | str]] = []
+        for name in layout.treatments if self.treatment is None else [self.treatment]:
+            if name not in layout.levels:
+                found.append((name, self.treated, self.control))
+                continue
+            control = layout.level(name, self.control)
+            arms = layout.levels[name] if self.treated == 1 else [layout.level(name, self.treated)]
+            found += [(name, arm, control) for arm in arms if arm != control]
+        require(found and all(a != b for _, a, b in found), f"treated and control are both {self.control!r}.")
+        return found
