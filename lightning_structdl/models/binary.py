@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
+from torch.special import log_ndtr, ndtr
 
 from lightning_structdl.exceptions import listing, require
 from lightning_structdl.models.structural import StructuralModel
@@ -34,3 +35,13 @@ class Logit(Fractional):
 
     def sample(self, t: Tensor, theta: Tensor) -> Tensor:
         return torch.bernoulli(self.mean(t, theta))
+
+
+class Probit(Logit):
+    """A yes or no: P(Y = 1) = Φ(index)."""
+
+    def loss(self, y: Tensor, t: Tensor, theta: Tensor) -> Tensor:
+        return -log_ndtr((2 * y - 1) * self.index(t, theta))
+
+    def mean(self, t: Tensor, theta: Tensor) -> Tensor:
+        return ndtr(self.index(t, theta))  # type: ignore[no-any-return]

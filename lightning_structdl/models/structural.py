@@ -50,7 +50,7 @@ class StructuralModel(CrossFitModule):
     """Parameters that follow the slopes, such as ("log_scale",)."""
     outcomes: ClassVar[int] = 1
     """The outcome columns that `loss` reads. A model of one outcome, given several, fits an equation for each."""
-    support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    support: tuple[float, float] = (-math.inf, math.inf)
     """The closed range of the (first) outcome."""
     expected_hessian: ClassVar[bool] = False
     """Whether Λ is learned from Hessians averaged over `sample`, which tames a loss that is not convex."""
