@@ -3,15 +3,18 @@
 from pytorch_lightning import Callback, Trainer
 
 from lightning_structdl.callbacks.aggregation import Aggregation
-from lightning_structdl.callbacks.logging import RunLogging
+from lightning_structdl.callbacks.exchange import FoldExchange
+from lightning_structdl.callbacks.interruption import Interruption
+from lightning_structdl.callbacks.logging import RunLogging, connect_loggers
 from lightning_structdl.callbacks.stages import InfluenceScores, LambdaEstimation
 from lightning_structdl.targets.base import Target
 
-_REQUIRED = (LambdaEstimation, InfluenceScores, Aggregation, RunLogging)
+_REQUIRED = (Interruption, LambdaEstimation, InfluenceScores, FoldExchange, Aggregation, RunLogging)
 
 
 def required_callbacks(trainer: Trainer) -> list[Callback]:
     """Put the stages first and in order, the user's own instances included, so that other callbacks see their work."""
+    connect_loggers(trainer)
     given: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
     stages = [next((each for each in given if isinstance(each, kind)), None) or kind() for kind in _REQUIRED]
     given[:] = stages + [each for each in given if each not in stages]

@@ -27,20 +27,21 @@ class FoldProgress(ProgressBar):
         if self.enabled and (console.is_terminal or console.is_jupyter):
             columns = (TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn())
             self.bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-            self.bar.add_task("Starting", total=len(cast(CrossFitModule, pl_module).share))
+            model = cast(CrossFitModule, pl_module)
+            self.bar.add_task(_count(model), total=len(model.job.folds), completed=len(model.records))
             self.bar.start()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.bar is None:
             return
         model = cast(CrossFitModule, pl_module)
-        done, under_way = sum(fold.name in model.records for fold in model.share), 0.0
+        done = float(len(model.records))
         if model.current is not None and (descent := model.current.descent) is not None and not descent.finished:
-            # Training θ is about half of a pass; Λ is the rest.
-            under_way = len(model.current.folds) * descent.step / descent.rounds[0] / 2
-        self.bar.update(
-            self.bar.task_ids[0], completed=done + under_way, description=f"{done}/{len(model.share)} folds"
-        )
+            # Training θ is about half of a pass; Λ is the rest. Other ranks are taken to keep pace with this one.
+            under_way = min(len(model.current.folds) * trainer.world_size, len(model.job.folds) - done)
+            done += under_way * descent.step / descent.rounds[0] / 2
+        task = self.bar.tasks[0]
+        self.bar.update(task.id, completed=max(done, task.completed), description=_count(model))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.bar is not None:
@@ -49,3 +50,8 @@ class FoldProgress(ProgressBar):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self.on_train_end(trainer, pl_module)
+
+
+def _count(model: CrossFitModule) -> str:
+    kind = "folds" if model.job.folds[-1].draw is None else "folds and draws"
+    return f"{len(model.records)}/{len(model.job.folds)} {kind}"

@@ -30,8 +30,8 @@ class InfluenceScores(Callback):
         targets: What to estimate under a plain Trainer. By default, the model's natural target.
     """
 
-    def __init__(self, targets: Sequence[Target] | None = None) -> None:
-        self.targets = None if targets is None else list(targets)
+    def __init__(self, targets: Target | Sequence[Target] | None = None) -> None:
+        self.targets = None if targets is None else [targets] if isinstance(targets, Target) else list(targets)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if ended := ended_pass(pl_module):

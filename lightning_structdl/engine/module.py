@@ -5,7 +5,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self
 
 import torch
 from pytorch_lightning import Callback, LightningModule
@@ -16,8 +16,9 @@ from lightning_structdl.data.folds import Fold
 from lightning_structdl.data.layout import Layout
 from lightning_structdl.data.module import CrossFitDataModule
 from lightning_structdl.data.sample import Columns, Sample
+from lightning_structdl.engine.fingerprint import Fingerprint, differences, fingerprint
+from lightning_structdl.engine.limits import check_settings, take_step_limit
 from lightning_structdl.exceptions import FitError, InputError, require
-from lightning_structdl.networks.descent import EPOCH, Descent
 from lightning_structdl.targets.base import Target
 
 if TYPE_CHECKING:
@@ -31,8 +32,12 @@ Record = dict[str, Tensor]
 Every record has `rows` (the held-out rows), `parameters`, `values` (H) and `scores` (ψ). It may have `curve`
 (step, training loss, validation loss), and `weights/...` for prediction.
 """
-_UNSET_EPOCHS = 1000  # What Lightning puts in place of max_epochs=None.
 _PASS_CELLS = 200_000_000
+_CHECKPOINT_KEY = "structdl_folds_v1"
+
+
+class Unfinished(FitError):
+    """The fit was cut short through no fault of its data or settings, so its finished folds are worth keeping."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,31 @@ class Job:
     seed: int
 
 
+class Stepper(Protocol):
+    """Training that the module drives a step at a time, as `Descent` is."""
+
+    optimizer: torch.optim.Optimizer
+    step: int
+    rounds: list[int]
+
+    @property
+    def finished(self) -> bool: ...
+
+    def batch(self) -> Tensor: ...
+
+    def losses(self, index: Tensor) -> Tensor: ...
+
+    def backward(self, losses: Tensor, index: Tensor) -> None: ...
+
+    def advance(self) -> None: ...
+
+
 class Pass(ABC):
     """Some folds on their way through the stages together: training, Λ, scores."""
 
     def __init__(self, folds: list[Fold]) -> None:
         self.folds = folds
-        self.descent: Descent | None = None
+        self.descent: Stepper | None = None
 
     @property
     def trained(self) -> bool:
@@ -84,6 +108,11 @@ class CrossFitModule(Component, LightningModule, ABC):
 
     An epoch is a few steps of the current pass. The fit ends when every fold is scored, so `max_epochs` and
     `max_steps` cap the training of each pass, not the fit.
+
+    Attributes:
+        records: The finished folds, by name.
+        share: The folds that this process is responsible for.
+        awaits_others: Whether folds of other ranks are still to arrive here.
     """
 
     layout: Layout
@@ -102,6 +131,9 @@ class CrossFitModule(Component, LightningModule, ABC):
         self.step_limit: int | None = None
         self.outcome: Result | None = None
         self.prepared = False
+        self.share: list[Fold] = []
+        self.awaits_others = False
+        self._fingerprint: Fingerprint | None = None
 
     @property
     def result(self) -> "Result":
@@ -114,7 +146,7 @@ class CrossFitModule(Component, LightningModule, ABC):
         """A copy with the same settings, free of any Trainer, data and folds."""
         clone = copy.copy(self)
         vars(clone).pop("job", None)
-        clone.trainer = None
+        clone.trainer, clone.share, clone._fingerprint = None, [], None
         clone.records, clone.pretrained, clone.current, clone.outcome, clone.prepared = {}, {}, None, None, False
         return clone
 
@@ -178,40 +210,43 @@ class CrossFitModule(Component, LightningModule, ABC):
         return self.job.data.sample.to(torch.device("cpu") if self.device.type == "mps" else self.device)
 
     @property
-    def share(self) -> list[Fold]:
-        """The folds that this process is responsible for."""
-        return self.job.folds[self.trainer.global_rank :: self.trainer.world_size]
+    def waiting(self) -> list[Fold]:
+        """The folds of this process that are not finished."""
+        return [fold for fold in self.share if fold.name not in self.records]
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        """What the folds of the fit under way depend on."""
+        self._fingerprint = self._fingerprint or fingerprint(self)
+        return self._fingerprint
 
     def configure_callbacks(self) -> list[Callback]:
+        """This is the first hook of a fit, and so the one that comes before DDP opens a process group."""
         from lightning_structdl.callbacks import required_callbacks
+        from lightning_structdl.strategies import check_strategy
 
+        check_strategy(self.trainer)
+        check_settings(self.trainer)
         return required_callbacks(self.trainer)
 
     def setup(self, stage: str) -> None:
         from lightning_structdl.callbacks import requested_targets
-        from lightning_structdl.strategies import check_strategy
 
         trainer = self.trainer
         if stage != "fit":
             raise InputError(f"Trainer.{stage} does not apply: fit scores every held-out row. Use model.result.")
-        check_strategy(trainer)
-        require(trainer.precision == "32-true", f"precision {trainer.precision!r} is not supported. Leave it unset.")
         if not self.prepared:
             data = trainer.datamodule  # type: ignore[attr-defined]
             self.prepare(data, requested_targets(trainer), int(os.environ.get("PL_GLOBAL_SEED", "0")))
-        self.prepared = False
-        epochs = trainer.max_epochs or 0
-        limits = [trainer.max_steps, EPOCH * epochs * (epochs != _UNSET_EPOCHS)]
-        self.step_limit = min((limit for limit in limits if limit > 0), default=None)
-        trainer.fit_loop.max_epochs = trainer.fit_loop.epoch_loop.max_steps = -1
+        self.prepared, self.awaits_others, self._fingerprint = False, False, None
+        self.share, self.step_limit = self.job.folds, take_step_limit(trainer)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """A stand-in: each pass brings its own networks and optimiser."""
         return torch.optim.SGD([torch.zeros(1, device=self.device, requires_grad=True)])
 
     def on_train_epoch_start(self) -> None:
-        waiting = [fold for fold in self.share if fold.name not in self.records]
-        if self.current is None and waiting:
+        if self.current is None and (waiting := self.waiting):
             fitting = max(1, min(10, _PASS_CELLS // (len(self.job.data.sample) * self.cells_per_row())))
             self.current = self.begin_pass(waiting[: self.folds_per_pass or fitting])
             if self.current.descent is not None:
@@ -229,14 +264,25 @@ class CrossFitModule(Component, LightningModule, ABC):
         """The callbacks have run by now, so a trained pass is also scored."""
         if self.current is not None and self.current.trained:
             self.current = None
-        if all(fold.name in self.records for fold in self.share):
+        if self.current is None and not self.waiting and not self.awaits_others:
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A checkpoint holds the finished folds. The pass under way starts again, from its own seeds."""
         checkpoint["optimizer_states"] = []
+        checkpoint[_CHECKPOINT_KEY] = {"fingerprint": self.fingerprint, "records": dict(self.records)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        require(_CHECKPOINT_KEY in checkpoint, "ckpt_path holds no folds that this release reads. Fit without it.")
+        stored = checkpoint[_CHECKPOINT_KEY]
+        changed = differences(self.fingerprint, stored["fingerprint"])
+        require(not changed, f"{changed} changed since ckpt_path was written. Undo that, or fit without it.")
+        self.records.update(stored["records"])
+        checkpoint.pop("loops", None)  # Resuming in mid-epoch would skip the hook that begins a pass.
+
+    @classmethod
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> NoReturn:  # type: ignore[override]
         raise InputError(
-            "Lightning's checkpoints do not hold a cross-fitted model. Store a run with model.result.save(path), "
-            "and make one resumable with fit(..., resume=directory)."
+            "a checkpoint holds finished folds, but not the data that make them a result. Pass it to Trainer.fit as "
+            "ckpt_path, or store a run with model.result.save(path) and open it with load(path)."
         )
