@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
-from lightning_structdl.exceptions import require
+from lightning_structdl.exceptions import DataWarning, require
 from lightning_structdl.models.structural import StructuralModel
+from lightning_structdl.results.diagnostics import Findings
 
 
 class Tobit(StructuralModel):
@@ -43,7 +44,20 @@ class Tobit(StructuralModel):
         return (index + theta[..., -1].exp() * torch.randn_like(index)).clamp(self.lower, self.upper)
 
     def start(self, y: Tensor, t: Tensor) -> Tensor:
-        return torch.cat([y.mean()[None], y.new_zeros(len(self.slopes)), y.std().log()[None]])
+        return self.flat_start(y.mean(), y.std().log())
+
+    def diagnose(self, findings: Findings) -> None:
+        super().diagnose(findings)
+        sample = self.job.data.sample
+        for name, y in zip(self.layout.outcomes, sample.y[sample.loss_weights > 0].T, strict=True):
+            for option, limit, end in (("lower", self.lower, y.min()), ("upper", self.upper, y.max())):
+                tied = int((y == end).sum())
+                findings.warn(
+                    end != limit and tied > max(5, 0.02 * len(y)),
+                    DataWarning,
+                    f"{tied:,} rows of {name!r} lie at {float(end)!r}, and are treated as not censored. If that is a "
+                    f"limit, set the model's '{option}' to it.",
+                )
 
 
 def _positive_part(mean: Tensor, sd: Tensor) -> Tensor:

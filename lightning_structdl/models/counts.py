@@ -1,10 +1,14 @@
 """Counts."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
+from lightning_structdl.exceptions import require
+from lightning_structdl.inference.newton import minimise
 from lightning_structdl.models.structural import StructuralModel
 
 
@@ -25,3 +29,28 @@ class Poisson(StructuralModel):
 
     def start(self, y: Tensor, t: Tensor) -> Tensor:
         return torch.cat([y.mean().log()[None], super().start(y, t)[1:]])
+
+
+class NegativeBinomial(Poisson):
+    """An overdispersed count: E[Y] = exp(index), and the variance is E[Y] + dispersion·E[Y]²."""
+
+    extra_parameters = ("log_dispersion",)
+    expected_hessian = True
+
+    def loss(self, y: Tensor, t: Tensor, theta: Tensor) -> Tensor:
+        size, odds = (-theta[..., -1]).exp(), self.index(t, theta) + theta[..., -1]
+        return size.lgamma() - (y + size).lgamma() + (y + size) * softplus(odds) - y * odds
+
+    def sample(self, t: Tensor, theta: Tensor) -> Tensor:
+        size = (-theta[..., -1]).exp()
+        return torch.poisson(torch.distributions.Gamma(size, size / self.mean(t, theta)).sample())
+
+    def start(self, y: Tensor, t: Tensor) -> Tensor:
+        """The Poisson fit. Unless its residuals are overdispersed, the likelihood peaks at a dispersion of zero."""
+        loss, names = partial(Poisson.loss, self, y, t), self.names()[:-1]
+        flat, order = self.flat_start(y.mean().log()), list(range(len(names)))
+        theta = minimise(loss, loss, flat, torch.ones_like(y), order, names).theta
+        mean = self.mean(t, theta)
+        excess = ((y - mean).square() - y).sum() / mean.square().sum()
+        require(excess > 1e-4, "the outcome is not overdispersed, so NegativeBinomial is not identified. Use Poisson.")
+        return torch.cat([theta, excess.log()[None]])

@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from lightning_structdl.data.checks import check_rank
 from lightning_structdl.data.folds import Fold
 from lightning_structdl.data.layout import Layout
 from lightning_structdl.data.module import CrossFitDataModule
@@ -48,7 +49,7 @@ class StructuralModel(CrossFitModule):
 
     extra_parameters: ClassVar[tuple[str, ...]] = ()
     """Parameters that follow the slopes, such as ("log_scale",)."""
-    outcomes: ClassVar[int] = 1
+    outcomes: int = 1
     """The outcome columns that `loss` reads. A model of one outcome, given several, fits an equation for each."""
     support: tuple[float, float] = (-math.inf, math.inf)
     """The closed range of the (first) outcome."""
@@ -127,9 +128,14 @@ class StructuralModel(CrossFitModule):
     # What a model may use.
 
     @property
+    def variables(self) -> list[str]:
+        """The names of the columns that `regressors` reads."""
+        return self.layout.columns
+
+    @property
     def slopes(self) -> list[str]:
         """The names of the index's regressors."""
-        return self.layout.columns + self.terms
+        return self.variables + self.terms
 
     def regressors(self, t: Tensor) -> Tensor:
         """The treatments and the further terms: (..., slopes)."""
@@ -143,6 +149,10 @@ class StructuralModel(CrossFitModule):
         """intercept + slopes · regressors: (...)."""
         regressors = self.regressors(t)
         return theta[..., 0] + (theta[..., 1 : 1 + regressors.shape[-1]] * regressors).sum(-1)
+
+    def flat_start(self, intercept: Tensor, *extra: Tensor) -> Tensor:
+        """A `start` with this intercept, zero slopes, and these values for what follows them."""
+        return torch.cat([intercept[None], intercept.new_zeros(len(self.slopes)), *(each.flatten() for each in extra)])
 
     def parameter(self, theta: Tensor, name: str) -> Tensor:
         """One of `parameter_names`: (...)."""
@@ -158,7 +168,7 @@ class StructuralModel(CrossFitModule):
 
     def bind(self, layout: Layout) -> None:
         super().bind(layout)
-        self._columns, self._terms = len(layout.columns), [parse_term(term, layout.columns) for term in self.terms]
+        self._columns, self._terms = len(self.variables), [parse_term(term, self.variables) for term in self.terms]
         self.equations = len(layout.outcomes) if self.outcomes == 1 else 1
 
     @property
@@ -205,9 +215,8 @@ class StructuralModel(CrossFitModule):
 
     def draw(self, t: Tensor, theta: Tensor) -> Tensor:
         """`sample` for every equation: (rows, outcome columns)."""
-        return torch.cat([self.sample(t, part).reshape(len(t), -1) for part in theta.chunk(self.equations, -1)], 1).to(
-            t
-        )
+        draws = [self.sample(t, part).reshape(len(t), -1) for part in theta.chunk(self.equations, -1)]
+        return torch.cat(draws, dim=1).to(t)
 
     def _by_equation(self, y: Tensor) -> Sequence[Tensor]:
         return y.unbind(-1) if self.outcomes == 1 else [y]
@@ -221,7 +230,8 @@ class StructuralModel(CrossFitModule):
 
     def plan(self, data: CrossFitDataModule, targets: Sequence[Target], seed: int) -> list[Fold]:
         sample = data.sample
-        self._check_data(sample)
+        self.check_data(sample)
+        self._try_loss(sample)
         wants_control = (sample.layout.instruments and not self.reads_instruments) or sample.selected is not None
         require(wants_control or not self.control_function, "control_function needs data.instruments.")
         self.control = (self.control_function or ControlFunction()) if wants_control else None
@@ -245,7 +255,8 @@ class StructuralModel(CrossFitModule):
         require(len(labels) == count, f"{type(target).__name__} has {len(labels)} labels for {count} estimates.")
         return labels, len(means)
 
-    def _check_data(self, sample: Sample) -> None:
+    def check_data(self, sample: Sample) -> None:
+        """Refuse data that do not suit the model, or that cannot identify it."""
         layout, model = sample.layout, type(self).__name__
         require(
             self.outcomes in (1, len(layout.outcomes)),
@@ -262,10 +273,18 @@ class StructuralModel(CrossFitModule):
                 "labels. Use MultinomialLogit, or derive a 0/1 column.",
             )
             self.check(outcome, name)
-        y, t = seen[:64], sample.t[: len(seen[:64])]
-        shape = self.losses(y, t, self.starts(seen, sample.t[: len(seen)])[None], self.tunings(y, t)).shape
+        if self.terms and self.variables == layout.columns:
+            check_rank(self.regressors(sample.t), self.slopes, "terms")
+
+    def _try_loss(self, sample: Sample) -> None:
+        model, seen = type(self).__name__, sample.loss_weights > 0
+        y, t = sample.y[seen], sample.t[seen]
+        start, names = self.starts(y, t), self.parameter_names
+        require(start.shape == (len(names),), f"{model}.start must return a value for each of {listing(names)}.")
+        shape = self.losses(y[:64], t[:64], start[None], self.tunings(y, t)).shape
         require(
-            shape == (len(y), self.loss_terms), f"{model}.loss must return one value a row, and not their mean or sum."
+            shape == (len(y[:64]), self.loss_terms),
+            f"{model}.loss must return one value a row, and not their mean or sum.",
         )
 
     def begin_pass(self, folds: list[Fold]) -> Pass:

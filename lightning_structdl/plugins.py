@@ -1,0 +1,140 @@
+"""Finds users' models and targets: in installed packages, and in the files and directories that they name."""
+
+import hashlib
+import inspect
+import os
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.metadata import entry_points
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
+from pathlib import Path
+
+from lightning_structdl.components import subclasses
+from lightning_structdl.engine.module import CrossFitModule
+from lightning_structdl.exceptions import StructDLWarning, listing, require, unknown
+from lightning_structdl.targets.base import Target
+
+GROUP = "lightning_structdl.plugins"
+KINDS: dict[str, type] = {"model": CrossFitModule, "target": Target}
+_NOT_PLUGINS = re.compile(r"[_.].*|test_.*|setup|conftest")
+
+
+class PluginWarning(StructDLWarning):
+    """A plugin could not be imported, or its name is taken."""
+
+
+def load_plugins(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = ()) -> None:
+    """Import the installed plugins, and those in `paths`: Python files, or directories of them.
+
+    A plugin that fails gives a warning, and the others still load.
+    """
+    before = _clashes()
+    for point in entry_points(group=GROUP):
+        with _reported(f"{point.name} = {point.value}"):
+            point.load()
+    for name in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        _load_path(Path(name).expanduser().resolve())
+    for each, rivals in _clashes().items():
+        if rivals != before.get(each):
+            holder = "means the built-in one" if built_in(rivals[0]) else "is ambiguous"
+            message = f"{listing(map(class_path, rivals))} share a name, so {each[1]!r} alone {holder}."
+            warnings.warn(f"{message} Give a plugin's full path, or rename its class.", PluginWarning, stacklevel=2)
+
+
+def offered(kind: str) -> dict[str, list[type]]:
+    """The models or the targets that are loaded, by short name. A built-in one comes before its namesakes."""
+    found: dict[str, list[type]] = {}
+    each: type
+    for each in sorted(dict.fromkeys(subclasses(KINDS[kind])), key=lambda each: not built_in(each)):
+        importable = getattr(sys.modules.get(each.__module__), each.__name__, None) is each
+        exported = not built_in(each) or hasattr(sys.modules["lightning_structdl"], each.__name__)
+        if importable and exported and not inspect.isabstract(each) and not each.__name__.startswith("_"):
+            found.setdefault(each.__name__, []).append(each)
+    return found
+
+
+def resolve(kind: str, name: str) -> str:
+    """The import path of the model or target with this short name."""
+    known = offered(kind)
+    if name not in known:
+        each: type
+        for each in subclasses(KINDS[kind]):
+            missing = sorted(getattr(each, "__abstractmethods__", ())) if each.__name__ == name else []
+            require(not missing, f"the {kind} {name!r} is abstract: it does not define {listing(missing)}.")
+        raise unknown(f"the {kind}", name, sorted(known))
+    first, *others = known[name]
+    require(
+        built_in(first) or not others,
+        f"several plugins define the {kind} {name!r}. Give one of {listing(map(class_path, known[name]))}.",
+    )
+    return class_path(first)
+
+
+def built_in(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "lightning_structdl"
+
+
+def class_path(kind: type) -> str:
+    return f"{'lightning_structdl' if built_in(kind) else kind.__module__}.{kind.__name__}"
+
+
+def _clashes() -> dict[tuple[str, str], list[type]]:
+    return {(kind, name): rivals for kind in KINDS for name, rivals in offered(kind).items() if len(rivals) > 1}
+
+
+def _load_path(path: Path) -> None:
+    require(path.exists(), f"the plugin {str(path)!r} does not exist. Name a Python file or a directory.")
+    require(path.is_dir() or path.suffix == ".py", f"the plugin {str(path)!r} must be a .py file or a directory.")
+    if path.is_file() or (path / "__init__.py").is_file():
+        with _reported(str(path)):
+            _import(path)
+        return
+    files = [file for file in sorted(path.glob("*.py")) if not _NOT_PLUGINS.fullmatch(file.stem)]
+    require(files, f"the directory {str(path)!r} holds no plugin. Name the directory that holds the .py files.")
+    # Last on the path, so that its files can import one another but cannot shadow a library.
+    sys.path.append(str(path))
+    try:
+        for file in files:
+            with _reported(str(file)):
+                _import(file)
+    finally:
+        sys.path.remove(str(path))
+
+
+def _import(path: Path) -> None:
+    """Import a file or package under its own name, or under a longer one if another module has that."""
+    source, name = path / "__init__.py" if path.is_dir() else path, re.sub(r"\W|^(?=\d)", "_", path.stem)
+    if name in sys.modules:
+        origin = getattr(sys.modules[name], "__file__", None) or name
+    else:
+        origin = getattr(find_spec(name), "origin", None)
+    if origin is not None and Path(origin).resolve() == source.resolve():
+        import_module(name)
+        return
+    if origin is not None:
+        name = f"{name}_{hashlib.sha256(os.fsencode(source)).hexdigest()[:6]}"
+    if name not in sys.modules:
+        spec = spec_from_file_location(name, source)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+
+
+@contextmanager
+def _reported(plugin: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
+        where = f" ({Path(frames[0].filename).name}, line {frames[0].lineno})" if frames else ""
+        message = f"The plugin {plugin!r} was skipped: {type(error).__name__}: {error}{where}. Fix or remove it."
+        warnings.warn(message, PluginWarning, stacklevel=4)
