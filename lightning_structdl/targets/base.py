@@ -1,7 +1,7 @@
 """`Target`: one differentiable function."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -20,15 +20,22 @@ class Target(Component, ABC):
     column of the table for the same rows.
     """
 
-    allows_control_function: ClassVar[bool] = True
+    allows_control_function: bool = True
     """False for a target, such as a price rule, that would come to depend on the unobserved control."""
+    divisible: bool = True
+    """False if `value` means nothing for part of the sample, as when it is a step from a whole-sample solution."""
+
+    @property
+    def is_average(self) -> bool:
+        """Whether each estimate is the plain mean of a quantity that every row has."""
+        return self.divisible and type(self).combine is Target.combine
 
     @abstractmethod
     def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
         """H for each row: (rows,) or (rows, k), differentiable in theta. A row may depend on no other row."""
 
     def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
-        """The name of each estimate."""
+        """The name of each estimate. It is called first, with all rows, and may refuse the model or the data."""
         return [type(self).__name__]
 
     def combine(self, means: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from lightning_structdl.data.sample import Columns
 from lightning_structdl.exceptions import require
 from lightning_structdl.inference.derivatives import slope
 from lightning_structdl.targets.base import Target
-from lightning_structdl.targets.points import At, for_each_response, moved, points, shown
+from lightning_structdl.targets.points import At, chosen, for_each_response, moved, points, shown
+from lightning_structdl.targets.trial import trial
 
 if TYPE_CHECKING:
     from lightning_structdl.models.structural import StructuralModel
@@ -37,6 +38,29 @@ class AverageParameter(Target):
         """The parameter itself, or else one for each arm or option that the name stands for."""
         names = model.parameter_names
         return [self.name] if self.name in names else [n for n in names if n.startswith(f"{self.name}[")] or [self.name]
+
+
+class MeanOutcome(Target):
+    """The mean of E[Y] with the treatment set: a dose–response curve, or in a choice model each option's share.
+
+    Args:
+        at: A value of the treatment, values of several by name, or a list of these. By default, each row's own.
+        treatment: The treatment that a bare value sets, if there are several.
+    """
+
+    def __init__(self, at: At = None, treatment: str | None = None) -> None:
+        self.at, self.treatment = at, treatment
+
+    def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        return torch.cat([model.response(moved(model.layout, t, at), theta) for at in self._points(model.layout)], 1)
+
+    def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
+        settings = [shown(point).removeprefix(" at ") or "observed" for point in self._points(model.layout)]
+        return for_each_response(model, [f"MeanOutcome({each})" for each in settings])
+
+    def _points(self, layout: Layout) -> list[dict[str, float | str]]:
+        listed = points(self.at, "")
+        return [{name or chosen(layout, self.treatment): value for name, value in each.items()} for each in listed]
 
 
 class MarginalEffect(Target):
@@ -77,6 +101,28 @@ class MarginalEffect(Target):
         return [(column, point) for column in columns for point in points(self.at, column)]
 
 
+class Curvature(MarginalEffect):
+    """The mean second derivative of E[Y] in the treatment: how fast the marginal effect changes.
+
+    Args:
+        at: A value of the treatment, values of several by name, or a list of these. By default, each row's own.
+        treatment: The treatment to differentiate in. By default, each in turn.
+    """
+
+    def effect(self, model: "StructuralModel", t: Tensor, theta: Tensor, position: int) -> Tensor:
+        first = super().effect
+        return slope(lambda at: first(model, at, theta, position), t, position)
+
+    def labels(self, model: "StructuralModel", x: Columns) -> list[str]:
+        t, theta, _ = trial(model, x)
+        for column, _point in self.cases(model.layout):
+            require(
+                (self.effect(model, t, theta, model.layout.columns.index(column)) != 0).any(),
+                f"its mean is a straight line in {column!r} by assumption. Give it terms such as '{column}^2'.",
+            )
+        return super().labels(model, x)
+
+
 class Contrast(Target):
     """The mean difference in E[Y] between two values of the treatment.
 
@@ -112,4 +158,34 @@ class Contrast(Target):
             arms = layout.levels[name] if self.treated == 1 else [layout.level(name, self.treated)]
             found += [(name, arm, control) for arm in arms if arm != control]
         require(found and all(a != b for _, a, b in found), f"treated and control are both {self.control!r}.")
+        return found
+
+
+class EffectOnTreated(Contrast):
+    """The mean difference in E[Y] between two arms, among the rows that got the first of them.
+
+    Args:
+        treated: 1, 0 or an arm's label. Left at 1, a treatment with arms gets an effect for each.
+        control: 0, 1 or an arm's label. For arms, 0 is the baseline.
+        treatment: The treatment to change. By default, each in turn.
+    """
+
+    def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
+        effects, layout = super().value(model, t, theta, x), model.layout
+        got = torch.stack([(layout.assign(t, name, arm) == t).all(1) for name, arm, _ in self.cases(layout)], dim=1)
+        treated = got.repeat_interleave(effects.shape[1] // got.shape[1], dim=1).to(effects)
+        return torch.cat([effects * treated, treated], dim=1)
+
+    def combine(self, means: Tensor) -> Tensor:
+        totals, shares = means.chunk(2)
+        return totals / shares
+
+    def cases(self, layout: Layout) -> list[tuple[str, float | str, float | str]]:
+        found = super().cases(layout)
+        for name, *arms in found:
+            require(
+                not layout.options and (name in layout.levels or (name in layout.binary and set(arms) == {0, 1})),
+                f"{name!r} is not a treatment with the arms {arms[0]!r} and {arms[1]!r}. If its numbers stand for "
+                "arms, list it in data.categorical; otherwise use Contrast.",
+            )
         return found

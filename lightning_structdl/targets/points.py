@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_structdl.data.layout import Layout
-from lightning_structdl.exceptions import require
+from lightning_structdl.exceptions import listing, require, unknown
 
 if TYPE_CHECKING:
     from lightning_structdl.models.structural import StructuralModel
@@ -44,3 +44,33 @@ def for_each_response(model: "StructuralModel", labels: Sequence[str]) -> list[s
     """Labels for columns that each hold every response."""
     responses = model.responses()
     return [f"{label} on {each}" for label in labels for each in responses] if len(responses) > 1 else list(labels)
+
+
+def chosen(layout: Layout, treatment: str | None) -> str:
+    """The treatment that was named, or else the only one."""
+    require(
+        treatment is not None or len(layout.treatments) == 1,
+        f"there are several treatments ({listing(layout.treatments)}). Say which one is meant.",
+    )
+    name = layout.treatments[0] if treatment is None else treatment
+    layout.positions(name)
+    return name
+
+
+def numeric_columns(layout: Layout, treatment: str) -> list[str]:
+    """The columns of a treatment that must be a quantity, such as a price: one, or one for each option."""
+    require(treatment not in layout.levels, f"treatment {treatment!r} holds labels, but a quantity is needed.")
+    return [layout.columns[position] for position in layout.positions(treatment)]
+
+
+def demand_position(model: "StructuralModel", column: str, outcome: str | None) -> int:
+    """Which response is the demand at the price in `column`: the one named, that option's own, or the only one."""
+    responses, layout = model.responses(), model.layout
+    if outcome is None and layout.options:
+        outcome = layout.options[layout.columns.index(column) % len(layout.options)]
+    if outcome is None:
+        require(len(responses) == 1, f"there are several outcomes ({listing(responses)}). Name one as 'outcome'.")
+        return 0
+    if outcome not in responses:
+        raise unknown("outcome", outcome, responses)
+    return responses.index(outcome)
