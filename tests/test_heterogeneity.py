@@ -159,7 +159,9 @@ def test_refusals(make, message):
         fit(data([]), make())
 
 
-def test_a_wrapped_price_rule_still_refuses_a_control_function():
+def test_wrappers_keep_the_limits_of_their_parts():
+    assert sd.ByGroup(sd.EstimatedPolicyProfit(0, 1), "region").depends_on_fit
+    assert not sd.ByGroup(SLOPE, "region").depends_on_fit
     assert not sd.ByGroup(sd.OptimalPrice(0, 1), "region").allows_control_function
     assert sd.ByGroup(SLOPE, "region").allows_control_function
 

@@ -22,6 +22,8 @@ class Target(Component, ABC):
 
     allows_control_function: bool = True
     """False for a target, such as a price rule, that would come to depend on the unobserved control."""
+    depends_on_fit: bool = False
+    """True if the quantity itself is defined by θ̂, as the profit from an estimated price rule is."""
     divisible: bool = True
     """False if `value` means nothing for part of the sample, as when it is a step from a whole-sample solution."""
 

@@ -25,6 +25,7 @@ class Composite(Target):
             require(isinstance(part, Target), f"{type(self).__name__} needs targets such as Contrast(), not {part!r}.")
         self.parts, self._widths = list(parts), [0] * len(parts)
         self.allows_control_function = self.allows_control_function and all(p.allows_control_function for p in parts)
+        self.depends_on_fit = self.depends_on_fit or any(part.depends_on_fit for part in parts)
         self.divisible = self.divisible and all(part.divisible for part in parts)
 
     def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:

@@ -177,6 +177,7 @@ class _OfPredictions(_OfRows):
     """A target that weights each row by its out-of-fold prediction, which is held fixed."""
 
     allows_control_function = False
+    depends_on_fit = True
 
     def prepare(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns, weights: Tensor) -> Self:
         require(

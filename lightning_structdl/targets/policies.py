@@ -158,6 +158,8 @@ class EstimatedPolicyProfit(_Pricing):
     Each row's out-of-fold price is held fixed, and its demand is still corrected: the plug-in has a winner's curse.
     """
 
+    depends_on_fit = True
+
     def value(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns) -> Tensor:
         return self._objective(model, t, theta, x)(self._best(model, t, theta.detach(), x).detach())
 
