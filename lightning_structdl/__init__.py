@@ -4,9 +4,10 @@ from importlib.metadata import version as _version
 
 from lightning_structdl.api import fit
 from lightning_structdl.callbacks.aggregation import Aggregation
+from lightning_structdl.callbacks.logging import RunLogging
 from lightning_structdl.callbacks.stages import InfluenceScores
 from lightning_structdl.callbacks.stages import LambdaEstimation
-from lightning_structdl.data.delimited import ReadOptions
+from lightning_structdl.data.sheets import ReadOptions
 from lightning_structdl.data.folds import NoSplitting
 from lightning_structdl.data.folds import ThreeWay
 from lightning_structdl.data.folds import TwoWay
@@ -38,6 +39,7 @@ from lightning_structdl.networks.mlp import MLP
 from lightning_structdl.networks.training import Training
 from lightning_structdl.results.result import Result
 from lightning_structdl.results.result import load
+from lightning_structdl.simulation.calibration import calibrate
 from lightning_structdl.targets.base import Target
 from lightning_structdl.targets.effects import AverageParameter
 from lightning_structdl.targets.effects import Contrast
@@ -62,6 +64,7 @@ __all__ = [
     "Fractional",
     "InferenceWarning",
     "InfluenceScores",
+    "FoldParallel",
     "InputError",
     "LambdaEstimation",
     "LearnedLambda",
@@ -79,6 +82,7 @@ __all__ = [
     "RegressedLambda",
     "Restriction",
     "Result",
+    "RunLogging",
     "StructDLError",
     "StructDLWarning",
     "StructuralModel",
@@ -88,6 +92,7 @@ __all__ = [
     "TrainingWarning",
     "TwoWay",
     "WeakInstrumentWarning",
+    "calibrate",
     "fit",
     "load",
 ]

@@ -95,6 +95,10 @@ def loaded(path: str) -> Any:
     module, _, name = path.rpartition(".")
     if module.partition(".")[0] == "sklearn":
         import_module(module)
+    if not hasattr(sys.modules.get(module), name):
+        from lightning_structdl.plugins import load_plugins
+
+        load_plugins()  # Installed plugins only: never a path that the run names.
     if hasattr(sys.modules.get(module), name):
         return getattr(sys.modules[module], name)
     namesakes = [kind for kind in subclasses(Component) if kind.__name__ == name]

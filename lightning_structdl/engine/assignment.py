@@ -46,7 +46,7 @@ class Assignment:
         if self.arms is not None and self.learner.controls is None:
             means = [each @ self.model.regressors(self.arms[0]) for each in self.probabilities]
         else:
-            means = regress(self.learner, "centres", [self.model.regressors(self.t)] * len(self.learner.folds))
+            means = regress(self.learner.briefly, "centres", [self.model.regressors(self.t)] * len(self.learner.folds))
         return [each - self.learner.mean(each, at) for at, each in enumerate(means)]
 
     def reading(self, names: list[str] | None) -> "Assignment":

@@ -83,6 +83,13 @@ class FoldFit:
         self.network = network
         self.theta = self.coordinates.theta(network.evaluate(self.sample.x.matrix, everyone, self.v), self.space.bounds)
 
+    def control_curve(self, v: Tensor) -> Tensor:
+        """What the controls' network adds to θ̂, differentiable in v: (rows, controls) → (rows, p + controls)."""
+        if self.network is None:
+            return v.new_zeros(len(v), len(self.space.names))
+        part = self.network.control_part(v.float().to(self.network.levels.device)[None])[0]
+        return part.to(v.device).double() @ self.coordinates.basis.T
+
     def prepare_targets(self, targets: Sequence[Target]) -> None:
         """Let each target learn what it needs from the training rows."""
         rows = self.train.rows

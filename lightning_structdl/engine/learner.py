@@ -27,6 +27,7 @@ class Learner:
         share: About what share of all rows a part is. Being the same for all folds, it sets the length of training.
         device: Where networks train.
         controls: For each fold, further inputs (all rows, controls).
+        extend: Whether training goes on while the validation loss falls fast.
     """
 
     network: MLP
@@ -38,6 +39,7 @@ class Learner:
     share: float
     device: torch.device
     controls: Sequence[Tensor] | None = None
+    extend: bool = True
 
     def on_device(self, tensor: Tensor) -> Tensor:
         """Where training runs. Losses stay in float64, which a large offset needs, unless the device has none."""
@@ -54,6 +56,11 @@ class Learner:
         if names is None or set(names) == set(self.features.names):
             return self
         return replace(self, features=self.features.only(names), network=self.network.without_encoder())
+
+    @property
+    def briefly(self) -> "Learner":
+        """The same without extended training, which a nearly noiseless auxiliary regression would always call for."""
+        return replace(self, extend=False)
 
     def unrestricted(self, outputs: int) -> Structure:
         """Outputs that each see all the inputs."""
@@ -79,6 +86,8 @@ class Learner:
         rows = (
             float(self.weights.sum() ** 2 / self.weights.square().sum()) * self.share * (1 - self.training.validation)
         )
+        if not self.extend:
+            limit = self.training.steps or self.training.default_steps(rows)
         v = None if self.controls is None else self.stacked(self.controls)
         x, weights = self.features.matrix.to(self.device), self.on_device(self.weights)
         return Descent(

@@ -16,7 +16,7 @@ from lightning_structdl.inference.coordinates import Coordinates
 from lightning_structdl.inference.scores import Representer, influence_scores, quadratic
 from lightning_structdl.lambdas import default_estimator
 from lightning_structdl.lambdas.base import Evidence
-from lightning_structdl.networks.descent import pick
+from lightning_structdl.networks.descent import Descent, pick
 
 if TYPE_CHECKING:
     from lightning_structdl.models.structural import StructuralModel
@@ -26,6 +26,8 @@ MAX_STORED_LAMBDA = 8
 
 class StructuralPass(Pass):
     """The stages of a `StructuralModel` for some folds."""
+
+    descent: Descent | None
 
     def __init__(self, model: "StructuralModel", folds: list[Fold]) -> None:
         super().__init__(folds)
@@ -144,7 +146,7 @@ class StructuralPass(Pass):
             **self._training_record(at),
         }
         if self.first_stage is not None:
-            record.update(self.first_stage.record(at, fit, record))
+            record.update(self.first_stage.record(at, fit, scores))
         if not (finite := record["scores"].isfinite().all(1)).all():
             first = self.sample.frame.index[rows[~finite].cpu().numpy()].tolist()[0]
             raise FitError(

@@ -13,7 +13,7 @@ def simultaneous_critical_value(covariance: Tensor, level: float, seed: int) -> 
     with the robust covariance (k, k). So the draws are taken from that normal, at no cost in the number of rows.
     """
     errors = covariance.diagonal().sqrt().clamp_min(1e-300)
-    values, vectors = torch.linalg.eigh((covariance / errors / errors[:, None]).cpu())
+    values, vectors = torch.linalg.eigh((covariance / errors / errors[:, None]).nan_to_num(0.0).cpu())
     generator = torch.Generator().manual_seed(seed)
     normal = torch.randn(DRAWS, len(errors), generator=generator, dtype=values.dtype, device="cpu")
     return float((normal @ (vectors * values.clamp_min(0).sqrt()).T).abs().amax(1).quantile(level))

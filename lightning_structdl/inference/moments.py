@@ -65,6 +65,17 @@ def robust_regression(y: Tensor, design: Tensor, weights: Tensor, clusters: Tens
     return coefficients, terms.T @ terms
 
 
+def wald_test(
+    y: Tensor, tested: Tensor, others: Tensor, weights: Tensor, clusters: Tensor | None
+) -> tuple[float, float]:
+    """The robust χ² statistic and p-value of `tested` (rows, k) in a regression of y on those and `others`."""
+    design, count = torch.cat([tested, others], dim=1), tested.shape[1]
+    design = design - (design.std(0) > 0) * design.mean(0)  # `others` has a constant, so this changes no test.
+    coefficients, covariance = robust_regression(y, design / design.norm(dim=0).clamp_min(1e-300), weights, clusters)
+    statistic = coefficients[:count] @ torch.linalg.pinv(covariance[:count, :count]) @ coefficients[:count]
+    return float(statistic), float(torch.special.gammaincc(statistic.new_tensor(count / 2), statistic / 2))
+
+
 def median_of_repeats(estimates: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """The median estimate over repeated splits, with their disagreement added to the variance. Equation (8).
 

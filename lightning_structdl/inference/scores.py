@@ -24,12 +24,14 @@ def riesz_loss(representer: Tensor, hessian: Tensor, target_gradient: Tensor) ->
     return quadratic(representer, hessian) / 2 - (representer * target_gradient).sum(-2)
 
 
-def precision_loss(factor: Tensor, hessian: Tensor) -> Tensor:
-    """½ tr(P ℓ_θθ) − ½ log det P for P = factor·factor′, equation (3), whose mean is least at P = Λ(x)⁻¹.
+def precision_loss(unit: Tensor, log_scales: Tensor, hessian: Tensor) -> Tensor:
+    """½ tr(P ℓ_θθ) − ½ log det P for P = U·diag(exp 2s)·U′, equation (3), whose mean is least at P = Λ(x)⁻¹.
 
-    `factor` is triangular: (..., p, p) → (...).
+    U is unit triangular. Rows come last, which is several times faster: (..., p, p, rows), (..., p, rows) and
+    (..., p, p, rows) → (..., rows).
     """
-    return quadratic(factor, hessian).sum(-1) / 2 - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    forms = (unit * (hessian[..., None, :] * unit[..., None, :, :, :]).sum(-3)).sum(-3)
+    return (forms * (2 * log_scales).exp() / 2 - log_scales).sum(-2)
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,7 @@ class MatrixLambda(LambdaEstimator):
         # H_θ averaged over a few typical treatments carries what θ̂(x) tells, and leaves less to regress.
         known = [_averaged(evidence, at) for at in range(len(evidence.fits))]
         rests = [(evidence.target_gradients(at) - each).flatten(1) for at, each in enumerate(known)]
-        fitted = regress(evidence.learner, "target gradients", rests)
+        fitted = regress(evidence.learner.briefly, "target gradients", rests)
         return [
             (each + rest.view_as(each))[fit.test] for each, rest, fit in zip(known, fitted, evidence.fits, strict=True)
         ]

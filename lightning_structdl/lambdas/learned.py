@@ -23,11 +23,11 @@ class LearnedLambda(MatrixLambda):
         placement = _placement(size, hessians)
 
         def loss(u: Tensor, index: Tensor) -> Tensor:
-            return precision_loss(_factor(u, placement), pick(hessians, index))
+            return precision_loss(*_parts(u.mT, placement), pick(hessians, index).movedim(1, -1).contiguous())
 
         networks = learner.fit("lambda", learner.unrestricted(size * (size + 1) // 2), loss)
         outputs = [learner.outputs(network, at, evidence.fits[at].test) for at, network in enumerate(networks)]
-        inverses = [torch.linalg.inv(_factor(u, _placement(size, u))) for u in outputs]
+        inverses = [torch.linalg.inv(_factor(u, size)) for u in outputs]
         return [inverse.mT @ inverse for inverse in inverses]
 
 
@@ -38,9 +38,15 @@ def _placement(size: int, like: Tensor) -> Tensor:
     return identity[rows, :, None] * identity[columns, None, :]
 
 
-def _factor(u: Tensor, placement: Tensor) -> Tensor:
-    """An upper triangular factor that is the identity at u = 0: (..., p(p + 1)/2) → (..., p, p)."""
+def _parts(u: Tensor, placement: Tensor) -> tuple[Tensor, Tensor]:
+    """A unit triangular matrix and log scales: (..., p(p + 1)/2, rows) → (..., p, p, rows) and (..., p, rows)."""
     size = placement.shape[-1]
-    scales = (MAX_LOG_SCALE * torch.tanh(u[..., :size] / (MAX_LOG_SCALE * 2**0.5))).exp()
-    unit = torch.tensordot(u[..., size:], placement, dims=1) + torch.eye(size, dtype=u.dtype, device=u.device)
-    return unit * scales[..., None, :]
+    above = (placement.flatten(1).T @ u[..., size:, :]).unflatten(-2, (size, size))
+    unit = above + torch.eye(size, dtype=u.dtype, device=u.device)[..., None]
+    return unit, MAX_LOG_SCALE * torch.tanh(u[..., :size, :] / (MAX_LOG_SCALE * 2**0.5))
+
+
+def _factor(u: Tensor, size: int) -> Tensor:
+    """The upper triangular factor of Λ⁻¹, the identity at u = 0: (rows, p(p + 1)/2) → (rows, p, p)."""
+    unit, log_scales = _parts(u.T, _placement(size, u))
+    return (unit * log_scales.exp()).movedim(-1, 0)

@@ -10,14 +10,15 @@ from torch.nn.functional import embedding
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_structdl.exceptions import FitError
+from lightning_structdl.networks.discovery import MAX_ROWS
 from lightning_structdl.networks.penalty import Penalty
 from lightning_structdl.networks.towers import Towers
 from lightning_structdl.networks.training import Training
 
 EPOCH = 20
 """Steps between looks at the validation rows."""
-ROUNDS = (1, 2, 4)
-"""The lengths of the first round and of its extensions, in multiples of the default."""
+ROUNDS = (1, 4)
+"""The lengths of the first round and of its extension, in multiples of the default."""
 
 RowLoss = Callable[[Tensor, Tensor], Tensor]
 """Outputs (folds, rows, outputs) and row numbers (folds, rows) → losses (folds, rows), of about unit curvature."""
@@ -25,7 +26,8 @@ RowLoss = Callable[[Tensor, Tensor], Tensor]
 
 def pick(stacked: Tensor, index: Tensor) -> Tensor:
     """Each fold's own rows: (folds, all rows, ...) and (folds, rows) → (folds, rows, ...)."""
-    return stacked[torch.arange(len(index), device=index.device)[:, None], index]
+    offsets = torch.arange(len(index), device=index.device)[:, None] * stacked.shape[1]
+    return stacked.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, index.shape)
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Descent:
         shares = task.weights[self.watched].masked_fill(self.padding, 0)
         self.shares = shares / shares.sum(1, keepdim=True)
         self.mean_weight = torch.stack([task.weights[rows].mean() for rows in task.train])
+        self._discover()
         self.best_losses, self.first_noise = self._validate()
         self.midway, self.noise = self.best_losses, torch.ones_like(self.first_noise)
         self.best = [tensor.clone() for tensor in network.state_dict().values()]
@@ -151,6 +154,16 @@ class Descent:
             self._keep(validation < self._mean(self.best_losses), losses)
         else:
             self._end_round(losses)
+
+    def _discover(self) -> None:
+        """The loss's gradient at the start says where each output should move."""
+        chosen = [rows[:: len(rows) // MAX_ROWS + 1] for rows in self.task.train]
+        index = pad_sequence(chosen, batch_first=True)
+        outputs = self.task.x.new_zeros(*index.shape, self.network.outputs).requires_grad_()
+        (gradient,) = torch.autograd.grad(self.task.loss(outputs, index).sum(), outputs)
+        for fold, rows in enumerate(chosen):
+            residuals = gradient[fold, : len(rows)] * self.task.weights[rows, None].float()
+            self.network.discover(fold, self.task.x[rows], residuals)
 
     def _end_round(self, losses: Tensor) -> None:
         # The best of many looks at a few rows is mostly luck, so the last weights stand unless they are clearly worse.

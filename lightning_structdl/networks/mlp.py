@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 from lightning_structdl.components import Component
 from lightning_structdl.exceptions import require, unknown
 from lightning_structdl.networks.custom import StackedCopies
+from lightning_structdl.networks.discovery import JUMPS, PRODUCTS, Discoveries
 
 ACTIVATIONS = ("SiLU", "ReLU", "LeakyReLU", "GELU", "ELU", "Mish", "Softplus", "Tanh", "Sigmoid")
 
@@ -61,12 +62,22 @@ class StackedMLP(nn.Module):
 
     gate_of: Tensor
 
-    def __init__(self, spec: MLP, sources: Sequence[str], outputs: int, generators: Sequence[Generator]) -> None:
+    def __init__(
+        self,
+        spec: MLP,
+        sources: Sequence[str],
+        outputs: int,
+        generators: Sequence[Generator],
+        discoveries: Discoveries | None = None,
+    ) -> None:
         super().__init__()
         self.generators, self.dropout = list(generators), spec.dropout
         self.encoder = None if spec.encoder is None else StackedCopies(spec.encoder, len(sources), generators)
-        numbers = {source: number for number, source in enumerate(dict.fromkeys(sources))}
-        gate_of = [numbers[source] for source in sources] if self.encoder is None else [0] * self.encoder.outputs
+        gates = {source: gate for gate, source in enumerate(dict.fromkeys(sources))}
+        gate_of = [gates[source] for source in sources] if self.encoder is None else [0] * self.encoder.outputs
+        self.discoveries = discoveries
+        if discoveries is not None:
+            gate_of += range(len(gates), len(gates) + JUMPS + PRODUCTS)
         self.register_buffer("gate_of", torch.tensor(gate_of, device="cpu"), persistent=False)
 
         def filled(value: float, *shape: int) -> nn.Parameter:
@@ -88,6 +99,8 @@ class StackedMLP(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """(folds, rows, features) → (folds, rows, outputs)."""
+        if self.discoveries is not None:
+            x = self.discoveries(x)
         # Rows run along the last dimension inside: products with few outputs are several times faster that way.
         hidden = x = (x if self.encoder is None else self.encoder(x)).mT
         gates = self.gates.index_select(2, self.gate_of)

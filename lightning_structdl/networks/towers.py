@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Generator, Tensor, nn
 
+from lightning_structdl.networks.discovery import Discoveries
 from lightning_structdl.networks.features import Features
 from lightning_structdl.networks.mlp import MLP, StackedMLP
 
@@ -44,13 +46,17 @@ class Towers(nn.Module):
             # A user's module is written for all the covariates, as plain columns.
             own = spec if seen == set(features.names) else spec.without_encoder()
             inputs = features.positions(seen, plain=own.encoder is not None)
-            self.towers.append(StackedMLP(own, [features.sources[at] for at in inputs], len(outputs), generators))
+            sources = [features.sources[at] for at in inputs]
+            expanded = {features.sources[at] for at in inputs if not features.plain[at]}
+            numbers = [sources.index(name) for name in dict.fromkeys(sources) if name in expanded]
+            factors = [place for place, at in enumerate(inputs) if features.plain[at]]
+            discoveries = Discoveries(len(generators), numbers, factors) if own.encoder is None and own.depth else None
+            self.towers.append(StackedMLP(own, sources, len(outputs), generators, discoveries))
             self.wiring.append((None if len(inputs) == len(features.sources) else inputs, outputs))
-        self.controlled = list(structure.controlled)
+        self.outputs, self.controlled = len(structure.sees), list(structure.controlled)
+        shallow = MLP(spec.width, min(spec.without_encoder().depth, 1), spec.activation)
         names = [str(at) for at in range(structure.controls)]
-        self.control = (
-            StackedMLP(spec.without_encoder(), names, len(self.controlled), generators) if self.controlled else None
-        )
+        self.control = StackedMLP(shallow, names, len(self.controlled), generators) if self.controlled else None
         self.constants = [at for at, each in enumerate(structure.sees) if not each]
         self.levels = nn.Parameter(
             torch.zeros(len(generators), 1, len(self.constants), dtype=torch.float32, device="cpu")
@@ -66,14 +72,20 @@ class Towers(nn.Module):
             parts.append(self.levels.expand(-1, x.shape[1], -1))
         output: Tensor = parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
         output = output if self.order is None else output[..., self.order]
-        return output if v is None or self.control is None else output + self.control_part(v, output.shape[-1])
+        return output if v is None or self.control is None else output + self.control_part(v)
 
-    def control_part(self, v: Tensor, outputs: int) -> Tensor:
+    def control_part(self, v: Tensor) -> Tensor:
         """What the controls add: (folds, rows, controls) → (folds, rows, outputs)."""
-        part = v.new_zeros(*v.shape[:-1], outputs)
+        part = v.new_zeros(*v.shape[:-1], self.outputs)
         if self.control is not None:
             part[..., self.controlled] = self.control(v)
         return part
+
+    def discover(self, fold: int, x: Tensor, residuals: Tensor) -> None:
+        """Let each tower find one fold's jumps and products, from its features (rows, features) and residuals (rows, outputs)."""
+        for tower, (inputs, outputs) in zip(self.towers, self.wiring, strict=True):
+            if (discoveries := cast(StackedMLP, tower).discoveries) is not None:
+                discoveries.search(fold, x if inputs is None else x[:, inputs], residuals[:, outputs])
 
     def fold_state(self, fold: int) -> dict[str, Tensor]:
         """One fold's tensors, which `restore` takes."""

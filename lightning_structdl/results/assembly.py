@@ -1,6 +1,7 @@
 """Turns the finished folds of a model into a `Result`."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from itertools import accumulate, groupby, pairwise
 
@@ -57,6 +58,10 @@ def assemble(model: CrossFitModule) -> Result:
     findings = Findings(labels, splittings[0], [DataWarning(note) for note in sample.notes])
     diagnose_scores(sample, repeats[0].scores, over_repeats("widening").amax(0), findings)
     model.diagnose(findings)
+    for at, error in findings.errors.items():  # The correlations stay those of the scores.
+        factor = torch.ones_like(estimate)
+        factor[at] = error / covariance[at, at].sqrt().clamp_min(1e-300)
+        covariance = covariance * factor * factor[:, None]
     per_row_tables = {
         "parameters": per_row(averaged("parameters"), model.parameter_names),
         "scores": per_row(scores, labels),
@@ -90,7 +95,7 @@ def assemble(model: CrossFitModule) -> Result:
         diagnostics=findings.values,
         warnings=[{"kind": type(each).__name__, "message": str(each)} for each in findings.warnings],
         config=config,
-        versions={name: version(name) for name in _LIBRARIES},
+        versions=dict(_versions()),
     )
     tables = {
         **per_row_tables,
@@ -129,13 +134,22 @@ def _estimate(model: CrossFitModule, records: list[Record]) -> Repeat:
         )
         factor = (1 + extra / covariance.diagonal()).sqrt().nan_to_num(1.0, 1.0)
         factor = torch.where(factor > MIN_WIDENING, factor, 1.0)
-    plain, widened = (jacobian @ each @ jacobian.T for each in (covariance, covariance * factor * factor[:, None]))
+    added = (covariance.diagonal() * (factor.square() - 1)).sqrt()
+    alike = torch.corrcoef((values - scores).T).reshape(len(means), -1).nan_to_num(0.0).fill_diagonal_(1.0)
+    plain, widened = (
+        jacobian @ each @ jacobian.T for each in (covariance, covariance + alike * added * added[:, None])
+    )
     widening = (widened.diagonal() / plain.diagonal()).sqrt().nan_to_num(1.0)
     linear_scores, linear_values = (
         estimate + (scores - means) @ jacobian.T,
         plugin + (values - plugin_means) @ plugin_jacobian.T,
     )
     return Repeat(estimate, plugin, widened, widening, linear_scores, linear_values)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}
 
 
 def _used_rows(model: CrossFitModule) -> pd.DataFrame:

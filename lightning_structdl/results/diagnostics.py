@@ -28,6 +28,7 @@ class Findings:
         records: The folds of the first splitting.
         values: Figures for run.json, by topic.
         tables: Further per-row tables by name, each as values (rows, columns) and column names.
+        errors: Standard errors that replace the analytic ones, by the estimate's position. NaN withholds one.
     """
 
     labels: list[str]
@@ -35,6 +36,7 @@ class Findings:
     warnings: list[StructDLWarning]
     values: dict[str, dict[str, Any]] = field(default_factory=dict)
     tables: dict[str, tuple[Tensor, list[str]]] = field(default_factory=dict)
+    errors: dict[int, float] = field(default_factory=dict)
 
     def warn(self, condition: object, kind: type[StructDLWarning], message: str) -> None:
         if condition:
@@ -60,7 +62,7 @@ def diagnose_scores(sample: Sample, scores: Tensor, widening: Tensor, findings: 
         "widening": float(widening.max()),
     }
     findings.warn(
-        largest > max(0.25, 20 / units),
+        largest > max(1 / 3, 20 / units),
         InferenceWarning,
         f"One {unit} makes {largest:.0%} of the variance of {findings.labels[worst]} (see row {top.tolist()[0]!r}), so its "
         "interval is unreliable. Look for an error or an extreme treatment there, and report the estimate without it too.",

@@ -2,7 +2,7 @@
 
 from lightning_structdl.models.binary import Logit
 from lightning_structdl.models.counts import Poisson
-from lightning_structdl.simulation import families, instrumental, rough, smooth
+from lightning_structdl.simulation import ding_shi, families, instrumental, rough, smooth
 from lightning_structdl.simulation.design import Design
 
 DESIGNS: dict[str, Design] = {
@@ -22,6 +22,8 @@ DESIGNS: dict[str, Design] = {
     "endogenous": Design(smooth.endogenous, 1.0),
     "endogenous_logit": Design(smooth.endogenous_logit, -1.0, model=Logit),
     "selection": Design(smooth.selection, 1.0, rows=4000, roles={"selected": "seen"}),
+    "ding_shi_1": Design(ding_shi.first, ding_shi.FIRST_TRUTH, rows=10_000),
+    "ding_shi_2": Design(ding_shi.second, ding_shi.SECOND_TRUTH, rows=10_000),
     **families.DESIGNS,
     **instrumental.DESIGNS,
 }

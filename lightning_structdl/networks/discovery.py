@@ -1,0 +1,117 @@
+"""Jumps and products that a fold's training rows show clearly, given to its network as further inputs.
+
+From a few thousand rows a penalised network blurs a jump and misses an interaction. It does so alike in θ and in Λ,
+which leaves confounding in the estimate. A score test finds either far sooner.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+JUMPS, PRODUCTS = 6, 8
+MAX_ROWS, MAX_FACTORS = 20_000, 60
+EDGE = 0.03
+
+
+class Discoveries(nn.Module):
+    """Appends each fold's jumps, and then its products, to the features. Slots that found nothing stay zero.
+
+    Args:
+        numbers: The features along which there may be jumps.
+        factors: The features that may be multiplied, with each other or with a jump.
+    """
+
+    columns: Tensor
+    thresholds: Tensor
+    pairs: Tensor
+    kept: Tensor
+
+    def __init__(self, folds: int, numbers: Sequence[int], factors: Sequence[int]) -> None:
+        super().__init__()
+        self.numbers, self.factors = list(numbers), list(factors)
+        self.register_buffer("columns", torch.zeros(folds, 1, JUMPS, dtype=torch.long, device="cpu"))
+        self.register_buffer("thresholds", torch.zeros(folds, 1, JUMPS, dtype=torch.float32, device="cpu"))
+        self.register_buffer("pairs", torch.zeros(folds, 1, 2 * PRODUCTS, dtype=torch.long, device="cpu"))
+        self.register_buffer("kept", torch.zeros(folds, 1, JUMPS + PRODUCTS, dtype=torch.float32, device="cpu"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(folds, rows, features) → (folds, rows, features + JUMPS + PRODUCTS)."""
+        jumps = (x.gather(2, self.columns.expand(-1, x.shape[1], -1)) - self.thresholds).sign()
+        first, second = torch.cat([x, jumps], dim=2).gather(2, self.pairs.expand(-1, x.shape[1], -1)).chunk(2, dim=2)
+        return torch.cat([x, torch.cat([jumps, first * second], dim=2) * self.kept], dim=2)
+
+    def search(self, fold: int, x: Tensor, residuals: Tensor) -> None:
+        """Fill one fold's slots from its features (rows, features) and what is left to explain (rows, outputs)."""
+        residuals = ((residuals - residuals.mean(0)) / residuals.std(0).clamp_min(1e-30)).clamp(-4, 4)
+        columns, thresholds, kept = self.columns[fold, 0], self.thresholds[fold, 0], self.kept[fold, 0]
+        if self.numbers:
+            column, thresholds[:], kept[:JUMPS] = find_jumps(x[:, self.numbers], residuals)
+            columns[:] = column.new_tensor(self.numbers)[column]
+        both = torch.cat([x, (x[:, columns] - thresholds).sign()], dim=1)
+        factors = torch.cat([columns.new_tensor(self.factors), x.shape[1] + kept[:JUMPS].nonzero()[:, 0]])
+        pairs, kept[JUMPS:] = find_products(both, factors, residuals)
+        self.pairs[fold, 0] = pairs.flatten()
+
+
+def find_jumps(numbers: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The strongest jumps of standardised residuals (rows, outputs) along the columns of numbers (rows, columns).
+
+    A column offers its best step if that fits better than a straight line, and its best step beside the smooth
+    features. Returns each jump's column, its threshold, and whether it is significant: (JUMPS,) each.
+    """
+    rows, outputs = residuals.shape
+    values, order = numbers.T.contiguous().sort(dim=1)
+    sorted_residuals = residuals.T[:, order]
+    rank = (torch.arange(rows, dtype=numbers.dtype, device=numbers.device) + 0.5) / rows
+    waves = [torch.cos(j * torch.pi * rank) for j in range(2, 7)]
+    basis = torch.linalg.qr(torch.stack([torch.ones_like(rank), rank, *waves], dim=1).cpu()).Q.to(numbers.device)
+    allowed = pad(values[:, 1:] > values[:, :-1], (0, 1)) & (rank > EDGE) & (rank < 1 - EDGE)
+
+    def strongest(smooth: Tensor) -> tuple[Tensor, Tensor]:
+        rest = sorted_residuals - sorted_residuals @ smooth @ smooth.T
+        variance = (rank * rows + 0.5 - smooth.cumsum(0).square().sum(1)).clamp_min(1e-3)
+        return (rest.cumsum(-1).square().sum(0) / variance * allowed).max(dim=1)
+
+    (alone, place), (beside_smooth, other_place) = strongest(basis[:, :1]), strongest(basis)
+    alone = alone * (alone > (sorted_residuals @ basis[:, 1]).square().sum(0))
+    beside_smooth = beside_smooth * ((alone == 0) | ((place - other_place).abs() > EDGE * rows))
+    chosen = torch.cat([alone, beside_smooth, alone.new_zeros(JUMPS)]).topk(JUMPS)
+    column, place = chosen.indices % len(values), torch.cat([place, other_place])[chosen.indices % (2 * len(values))]
+    between = (values[column, place] + values[column, (place + 1) % rows]) / 2
+    return column, between, chosen.values > _critical(40 * len(values), outputs)
+
+
+def find_products(x: Tensor, factors: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """The pairs of `factors`, columns of x, whose products best explain standardised residuals (rows, outputs).
+
+    They are taken one at a time while a robust score test finds one. Returns the pairs (2, PRODUCTS), and which
+    slots are filled (PRODUCTS,).
+    """
+    z = (x[:, factors] - x[:, factors].mean(0)) / x[:, factors].std(0).clamp_min(1e-6)
+    strongest = (z.T @ residuals).square().sum(1).topk(min(MAX_FACTORS, len(factors))).indices
+    z, factors = z[:, strongest], factors[strongest]
+    ridge = 1e-3 * len(z) * torch.eye(len(factors), dtype=z.dtype, device=z.device)
+    rest = residuals - z @ torch.linalg.solve(z.T @ z + ridge, z.T @ residuals)
+    # A number times its own jump is only a kink, which the smooth features already allow.
+    allowed = ((z.T @ z).abs() < 0.6 * len(z)).triu(1)
+    pairs, kept = factors.new_zeros(2, PRODUCTS), factors.new_zeros(PRODUCTS)
+    for slot in range(PRODUCTS):
+        weighted = z * rest.T[..., None]
+        statistics = ((weighted.mT @ z).square() / (weighted.square().mT @ z.square()).clamp_min(1e-30)).sum(
+            0
+        ) * allowed
+        if not statistics.max() > _critical(len(factors) ** 2 / 2, residuals.shape[1]):
+            break
+        a, b = divmod(int(statistics.argmax()), len(factors))
+        pairs[:, slot], kept[slot] = factors[[a, b]], 1
+        product = z[:, a] * z[:, b] - (z[:, a] * z[:, b]).mean()
+        rest = rest - product[:, None] * (product @ rest) / product.square().sum()
+    return pairs, kept
+
+
+def _critical(tests: float, outputs: int) -> float:
+    """About the value that the largest of so many χ² statistics exceeds by chance in one search of ten."""
+    return 2 * math.log(10 * tests) + 2.5 * (outputs - 2)

@@ -1,0 +1,120 @@
+"""A coverage check on the user's own data: the fitted model plays the truth, and outcomes are drawn from it."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lightning_structdl.api import fit
+from lightning_structdl.data.sample import Columns
+from lightning_structdl.exceptions import InputError, require
+from lightning_structdl.inference.derivatives import gradient
+from lightning_structdl.models.structural import StructuralModel
+from lightning_structdl.networks.custom import seeded
+from lightning_structdl.results.result import Result
+from lightning_structdl.simulation.study import performance, replicate
+
+LIMITS = (
+    "This check takes the fitted model as the truth. It cannot detect an unobserved confounder, a wrong functional "
+    "form in the treatment, dependence between rows beyond what was drawn, or structure in θ(x) that the fit missed: "
+    "the fitted θ(x) is smoother than the real one, and so easier to learn. Covariates and treatments are held "
+    "fixed, so a target that varies much among rows will cover more than 95% of the time."
+)
+
+
+def calibrate(
+    result: Result, draws: int = 100, *, workers: int = 1, journal: str | os.PathLike[str] | None = None
+) -> pd.DataFrame:
+    """Redraw outcomes from the fitted model, refit, and give each target's bias and coverage with Monte Carlo errors.
+
+    It finds what a small sample, poor overlap or too little training do to the intervals. It cannot find a wrong model.
+
+    Args:
+        result: A finished run, with its rows.
+        draws: How many times to redraw and refit.
+        workers: Processes, of one thread each.
+        journal: A file that keeps finished draws, so that a rerun resumes.
+    """
+    world = FittedWorld(result)
+    key = hashlib.sha256(json.dumps([result.config, result.tidy()["estimate"].tolist()]).encode()).hexdigest()
+    trials = replicate(
+        world.trial, range(draws), workers=workers, journal=None if journal is None else Path(journal), key=key
+    )
+    return performance(trials, dict(zip(result.tidy()["target"], world.truth().tolist(), strict=True)))
+
+
+class FittedWorld:
+    """The run's covariates and treatments, with the folds' mean θ̂(x) as the truth."""
+
+    def __init__(self, result: Result) -> None:
+        model, self.result, self.sample = result.model(), result, result.data().sample
+        if not isinstance(model, StructuralModel) or self.sample.layout.instruments:
+            raise InputError(
+                "a run with instruments cannot be calibrated by redrawing outcomes: its errors are tied to the "
+                "treatment or to selection. Use 'structdl simulate' on a design like yours."
+            )
+        self.model, self.targets = model, result.targets()
+        for target in self.targets:
+            require(
+                not target.depends_on_fit,
+                f"{type(target).__name__} is defined by the fit's own θ̂, so it has no fixed truth to cover. "
+                "Estimate the run's other targets alone, and calibrate that.",
+            )
+        self.theta = torch.tensor(result.predict(self.sample.frame).to_numpy(), device="cpu")
+        if not model.can_draw:
+            self.mirrored, self.chance = self._wild_outcomes()
+
+    def truth(self) -> Tensor:
+        sample, x = self.sample, Columns(self.sample.frame, torch.arange(len(self.sample), device="cpu"))
+        arguments, found = (self.model, sample.t, self.theta, x), []
+        for target in self.targets:
+            self.model.try_target(target, sample, x)
+            values = target.prepare(*arguments, sample.weights).columns(*arguments).detach()
+            found.append(target.combine(sample.weights @ values / len(sample)))
+        return torch.cat(found)
+
+    def trial(self, seed: int) -> Result:
+        layout, frame = self.sample.layout, self.sample.frame.copy()
+        for name, values in zip(layout.outcomes, self.outcomes(seed).numpy().T, strict=True):
+            frame[name] = np.array(layout.levels[name])[values.astype(int)] if name in layout.levels else values
+        trainer = {
+            name: value for name, value in self.result.config.get("trainer", {}).items() if name.startswith("max_")
+        }
+        return fit(self.model, self.result.data(frame), self.targets, seed=seed, enable_progress_bar=False, **trainer)
+
+    def outcomes(self, seed: int) -> Tensor:
+        """(rows, outcome columns). In the wild bootstrap a cluster's rows keep or mirror their residuals together."""
+        sample = self.sample
+        with seeded(seed, sample.y.device):
+            if self.model.can_draw:
+                return self.model.draw(sample.t, self.theta)
+            uniform = torch.rand_like(sample.y[:, :1])
+        uniform = uniform if sample.clusters is None else uniform[sample.clusters]
+        return torch.where(uniform < self.chance, sample.y, self.mirrored)
+
+    def _wild_outcomes(self) -> tuple[Tensor, Tensor]:
+        """Each outcome mirrored in its mean, as far as the support allows, and the chance of keeping the original.
+
+        That is valid only if the loss's gradient then averages to zero, which is checked.
+        """
+        model, y, t = self.model, self.sample.y, self.sample.t
+        refusal = (
+            f"{type(model).__name__} has no `sample` method, and a wild bootstrap is not valid for its loss, so its "
+            "outcomes cannot be redrawn. Give the model a `sample` method."
+        )
+        require(model.outcomes == 1 and type(model).mean is not StructuralModel.mean, refusal)
+        mean, (low, high) = model.response(t, self.theta), model.support
+        mirrored = (2 * mean - y).clamp(mean - 0.99 * (mean - low), mean + 0.99 * (high - mean))
+        chance = ((mirrored - mean) / (mirrored - y)).nan_to_num(1.0)
+        tuning = model.tunings(y, t)
+        kept, other = (
+            gradient(lambda at, each=each, share=share: (model.losses(each, t, at, tuning) * share).sum(-1), self.theta)  # type: ignore[misc]
+            for each, share in ((y, chance), (mirrored, 1 - chance))
+        )
+        require(((kept + other).abs().mean(0) <= 1e-3 * kept.abs().mean(0)).all(), refusal)
+        return mirrored, chance
