@@ -1,0 +1,80 @@
+"""The configs of the papers' applications at full size, and the examples and their benchmark at reduced size."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def script(monkeypatch):
+    def run(path, *arguments):
+        monkeypatch.syspath_prepend((ROOT / path).parent)
+        return runpy.run_path(str(ROOT / path))["main"]([str(each) for each in arguments])
+
+    return run
+
+
+@pytest.fixture
+def estimates(structdl, tmp_path):
+    def run(name, *arguments):
+        config = ROOT / "configs" / f"{name}.yaml"
+        status, _, error = structdl("fit", "--config", config, "--output", tmp_path / "run", *arguments)
+        assert status == 0, error
+        return pd.read_csv(tmp_path / "run" / "estimates.csv")
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("file", "row", "low", "high", "largest_error"),
+    [("401k.dta", 1, 0.13, 0.19, 0.02), ("loans.csv", 0, -0.35, -0.2, 0.06), ("uninsured.csv", 0, 0.017, 0.024, 0.002)],
+)
+def test_configs_on_the_public_data(estimates, public_data, file, row, low, high, largest_error):
+    found = estimates(Path(file).stem, "--data.table", public_data / file).iloc[row]
+    assert low < found.estimate < high and 0 < found.std_error < largest_error
+
+
+def test_demo_agrees_with_a_fractional_logit(estimates):
+    table = estimates("demo")
+    assert (abs(table.estimate - [0.139, 0.103, 0.073]) < 3 * table.std_error).all()
+    assert (table.ci_low > 0).all()
+
+
+def test_loans(script, public_data):
+    table = script("examples/loans.py", "--quick", "--table", public_data / "loans.csv").estimate
+    assert -0.35 < table["marginal effect at 8.4%"] < -0.2
+    assert 0.1 < table["mean optimal rate"] <= 0.26
+    assert 0.04 < table["profit per $1 offered"] < 0.06
+    assert abs(table["gain over one rate for all"]) < 0.002
+
+
+def test_pension_plans(script, public_data):
+    table = script("examples/pension_plans.py", "--quick", "--table", public_data / "401k.dta")
+    np.testing.assert_allclose(table.parametric[[0, 0.5, 1]], [0.2395, 0.1560, 0.0906], atol=1e-4)
+    assert 0.13 < table.effect[0.5] < 0.19
+    np.testing.assert_allclose(table.curvature[1:-1].to_numpy(), np.gradient(table.effect, 0.1)[1:-1], atol=0.005)
+    assert (table.curvature < 0).all()
+
+
+def test_uninsured(script, public_data):
+    table = script("examples/uninsured.py", "--quick", "--table", public_data / "uninsured.csv")
+    assert len(table) == 6 and table.estimate.between(0.014, 0.026).all()
+    assert table.error.dropna().between(0.001, 0.004).all()
+
+
+def test_an_example_without_its_data_says_where_to_look(script, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        script("examples/loans.py", "--table", tmp_path / "loans.csv")
+    assert "STRUCTDL_DATA" in capsys.readouterr().err
+
+
+def test_heterogeneity_benchmark(script):
+    table = script("benchmarks/heterogeneity.py", "--draws", 1, "--rows", 600, "--designs", "binary", "pricing")
+    assert len(table) == 9 and not table.failed.any()
+    estimates = table[table.family != "test"]
+    assert (estimates.rmse < 4 * estimates.std_error).all()
