@@ -1,13 +1,22 @@
 """Refusals that need only the data: what no model could identify, and what no splitting could serve."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 import torch
 from torch import Tensor
 
-from lightning_structdl.data.sample import Sample
 from lightning_structdl.exceptions import InputError, listing, require
 
+if TYPE_CHECKING:
+    from lightning_structdl.data.layout import Layout
+    from lightning_structdl.data.sample import Sample
+
 MAX_FOLDS = 50
+MAX_REPEATS = 1_000
+MAX_FEATURES = 20_000
+MAX_FEATURE_CELLS = 4_000_000_000
+MAX_COLUMNS = 200
 
 
 def check_roles(roles: dict[str, list[str]]) -> None:
@@ -17,6 +26,29 @@ def check_roles(roles: dict[str, list[str]]) -> None:
         for name in names:
             require(name not in seen, f"column {name!r} is listed as {seen.get(name)} and again as {role}. Keep one.")
             seen[name] = role
+
+
+def check_size(rows: int, features: int) -> None:
+    """The encoded covariates are held as one dense matrix of float32."""
+    require(
+        features <= MAX_FEATURES,
+        f"the covariates make {features:,} features; the limit is {MAX_FEATURES:,}. Use fewer covariates or levels.",
+    )
+    require(
+        rows * features <= MAX_FEATURE_CELLS,
+        f"{rows:,} rows of {features:,} features exceed the limit of {MAX_FEATURE_CELLS:,} cells. Use fewer covariates "
+        "or levels, or a sample of the rows.",
+    )
+
+
+def check_width(layout: "Layout") -> None:
+    """Each row gets a matrix Λ with a side of about the treatments times the outcomes."""
+    treatments = layout.treatments if layout.options else layout.columns
+    require(
+        len(treatments) * len(layout.outcomes) <= MAX_COLUMNS,
+        f"{len(treatments):,} treatment columns (an arm is one) for {len(layout.outcomes):,} outcomes exceed the limit "
+        f"of {MAX_COLUMNS} slopes. Fit fewer at a time; a column that is only to be controlled for is a covariate.",
+    )
 
 
 def check_varies(values: pd.Series, role: str) -> None:
@@ -39,7 +71,7 @@ def check_rank(values: Tensor, names: list[str], role: str) -> None:
         )
 
 
-def check_folds(sample: Sample, folds: int) -> None:
+def check_folds(sample: "Sample", folds: int) -> None:
     """Every fold needs rows, or clusters, and every training set needs each arm and each binary outcome."""
     units = len(sample) if sample.clusters is None else int(sample.clusters.max()) + 1
     kind = "rows" if sample.clusters is None else "clusters"

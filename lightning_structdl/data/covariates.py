@@ -13,12 +13,12 @@ import torch
 from numpy.typing import NDArray
 
 from lightning_structdl.data import cells
+from lightning_structdl.data.checks import check_size
 from lightning_structdl.data.expressions import column
 from lightning_structdl.exceptions import InputError, listing, require
 from lightning_structdl.networks.features import Features
 
 MAX_LEVELS = 1_000
-MAX_FEATURE_CELLS = 4_000_000_000
 Array = NDArray[Any]
 
 
@@ -59,7 +59,9 @@ class Number:
         return np.asarray(np.clip(z, -3, 3) + np.sign(z) * np.log1p(np.clip(np.abs(z) - 3, 0, 30)))
 
     def encode(self, values: pd.Series, notes: list[str]) -> Array:
-        require(values.dtype == "float64", f"covariate {self.name!r} held numbers in fitting, but now holds labels.")
+        if values.dtype != "float64":
+            found = "arrays" if cells.is_array(values) else listing(values.dropna().unique())
+            raise InputError(f"covariate {self.name!r} held numbers in fitting, but now holds {found}.")
         missing = values.isna().to_numpy()
         numbers = np.where(missing, np.interp(0.5, self.ranks, self.knots), values.to_numpy())
         j = np.array(self.frequencies, dtype=np.float32)
@@ -83,12 +85,14 @@ class Category:
         limit = min(MAX_LEVELS, max(len(values) // 2, 2))
         require(
             len(shares) <= limit,
-            f"covariate {values.name!r} has {len(shares):,} levels in {len(values):,} rows; the limit is {MAX_LEVELS:,}, "
-            "and half the rows. If it is an identifier, leave it out or make it the cluster; else group its levels.",
+            f"covariate {values.name!r} has {len(shares):,} levels in {len(values):,} rows, such as "
+            f"{listing(shares.index[:3])}; the limit is {MAX_LEVELS:,}, and half the rows. If it is an identifier, "
+            "leave it out or make it the cluster; else group its levels.",
         )
         # In order of first appearance, so that renaming a level does not change the fit.
-        order = values.drop_duplicates().tolist()
-        return cls(str(values.name), [None if pd.isna(level) else level for level in order], shares.loc[order].tolist())
+        codes, order = pd.factorize(values, use_na_sentinel=False)
+        levels = [None if pd.isna(level) else level for level in order]
+        return cls(str(values.name), levels, (np.bincount(codes) / len(codes)).tolist())
 
     @property
     def plain(self) -> list[bool]:
@@ -138,7 +142,7 @@ class Vector:
 def _stacked(values: pd.Series) -> Array:
     try:
         stacked = np.stack([np.ravel(cell) for cell in values]).astype(np.float64)
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         raise InputError(f"covariate {values.name!r} must hold arrays of numbers, all of one length.") from error
     refuse_infinite(pd.Series(np.where(np.isfinite(stacked).all(1), 0, np.inf), values.index, name=values.name))
     return stacked
@@ -175,11 +179,7 @@ class Encoder:
     def encode(self, frame: pd.DataFrame, notes: list[str]) -> Features:
         """Features for the rows of `frame`, matched by column name. What was imputed goes into `notes`."""
         sources = tuple(encoding.name for encoding in self.columns for _ in encoding.plain)
-        require(
-            len(frame) * len(sources) <= MAX_FEATURE_CELLS,
-            f"{len(frame):,} rows with {len(sources):,} encoded features exceed the limit of {MAX_FEATURE_CELLS:,} "
-            "cells. Use fewer covariates or levels.",
-        )
+        check_size(len(frame), len(sources))
         matrix, start, gaps = np.empty((len(frame), len(sources)), dtype=np.float32), 0, []
         for encoding in self.columns:
             raw = column(frame, encoding.name, "covariate")

@@ -1,4 +1,4 @@
-"""CSV files as people save them: any encoding, separator and decimal mark, with titles above the header."""
+"""CSV files as people save them: in any encoding, with any separator, and perhaps compressed."""
 
 import bz2
 import codecs
@@ -8,23 +8,20 @@ import io
 import lzma
 import re
 import warnings
+import zipfile
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
-from lightning_structdl.data import cells
+from lightning_structdl.data.sheets import SAMPLE_ROWS, ReadOptions, header_row, proven_marks, tidy_sheet
 from lightning_structdl.exceptions import InputError, require
 
-OPENERS: dict[str, Callable[..., IO[bytes] | io.BufferedIOBase]] = {
-    ".gz": gzip.open,
-    ".bz2": bz2.open,
-    ".xz": lzma.open,
-}
+MAX_COLUMNS = 50_000
+_SAMPLE_CELLS = 200_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,182 +29,148 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLE_LINES = 2000
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """How to read a file, where the file itself leaves it open.
+def _unzipped(raw: bytes) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        require(len(names) == 1, f"the archive holds {len(names)} files. Unpack it, and name one.")
+        return archive.read(names[0])
 
-    Args:
-        encoding: The text encoding, such as cp1250.
-        separator: The character between cells.
-        decimal: The decimal mark, '.' or ','.
-        header: The line that holds the column names, counted from 1.
-        sheet: The Excel sheet's name.
-    """
 
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    header: int | None = None
-    sheet: str | None = None
-
-    def __post_init__(self) -> None:
-        require(self.decimal in (None, ".", ","), f"read.decimal must be '.' or ',', not {self.decimal!r}.")
-        require(self.header is None or self.header >= 1, f"read.header counts from 1, but is {self.header}.")
-        require(len(self.separator or ",") == 1, f"read.separator must be one character, not {self.separator!r}.")
+UNPACKERS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.decompress,
+    ".bz2": bz2.decompress,
+    ".xz": lzma.decompress,
+    ".zip": _unzipped,
+}
 
 
 def read_delimited(path: Path, options: ReadOptions, guesses: list[str]) -> pd.DataFrame:
     """Read a delimited text file, and add to `guesses` whatever had to be guessed."""
-    with OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
-        raw = file.read()
-    encoding = options.encoding or _encoding(raw, guesses)
+    raw = _as_utf8(UNPACKERS.get(path.suffix.lower(), bytes)(path.read_bytes()), options.encoding, guesses)
 
     def text() -> io.TextIOWrapper:
-        return io.TextIOWrapper(io.BytesIO(raw), encoding=encoding, newline=None)
+        return io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8", newline=None)
 
-    lines = list(islice(text(), _SAMPLE_LINES))
-    declared = re.fullmatch(r"sep=(.)\n", lines[0]) if lines else None
+    lines = list(islice(text(), 200))
+    declared = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
     separator = options.separator or (declared[1] if declared else _separator(lines))
     if separator != "," and not options.separator:
         guesses.append(f"cells are separated by {separator!r} (read.separator)")
-    rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-    header = header_row(rows, options, guesses)
-    sample = pd.DataFrame(rows[header + 1 :], dtype="string")
-    decimal = options.decimal or decimal_mark(sample, guesses)
-    if (
-        decimal is None
-        and separator != ";"
-        and not sample.apply(lambda c: c.str.fullmatch(r"[-\d,]+,\d+")).any(axis=None)
-    ):
-        decimal = "."
+    width = max(map(len, _rows(lines, separator)), default=1)
+    require(width <= MAX_COLUMNS, f"it has {width:,} columns; the limit is {MAX_COLUMNS:,}. Keep those that you use.")
+    count = min(max(_SAMPLE_CELLS // max(width, 1), 20), SAMPLE_ROWS) + (options.header or 0)
+    rows = list(islice(_rows(text(), separator), count))
+    at = header_row(rows, options, guesses)
+    header, sample = rows[at], [row for row in rows[at + 1 :] if row]
+    if sample and all(len(row) == len(header) + 1 and row[-1] for row in sample) and separator != ",":
+        guesses.append("the first column holds row names, as R writes them")
+        header = ["", *header]
+
+    # The fast parser reads '1.234' as a fraction, so it sees numbers only where the file's one mark is known.
+    proven = proven_marks(pd.DataFrame(sample, dtype="string"))
+    if separator == "," and not proven and any("." in cell for row in sample for cell in row if _is_float(cell)):
+        proven = {"."}
+    mark = options.decimal or (next(iter(proven)) if len(proven) == 1 else "." if separator == "," else None)
+    parsing: dict[str, Any] = {"decimal": mark, "float_precision": "round_trip"} if mark else {"dtype": str}
     body = text()
-    for _ in islice(csv.reader(body, delimiter=separator, skipinitialspace=True), header + 1):
+    for _ in islice(_rows(body, separator), at + 1):
         pass
-    # The fast parser reads '1.234' as a fraction, so it may see numbers only once the mark is known to be a point.
-    parsing: dict[str, Any] = {"float_precision": "round_trip"} if decimal == "." else {"dtype": str}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        frame = pd.read_csv(
-            body,
-            sep=separator,
-            names=range(len(rows[header])),
-            index_col=False,
-            skipinitialspace=True,
-            keep_default_na=False,
-            na_values=[""],
-            **parsing,
-        )
-    return tidy_sheet(frame, rows[header], decimal, guesses)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            frame = pd.read_csv(
+                body,
+                sep=separator,
+                names=range(len(header)),
+                index_col=False,
+                skipinitialspace=True,
+                skip_blank_lines=len(header) > 1,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+                **parsing,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning):
+        _check_widths(text(), separator, at, len(header), guesses)
+        raise
+    if frame.iloc[:, -1].hasnans:
+        _check_widths(text(), separator, at, len(header), guesses)
+    return tidy_sheet(frame, header, options.decimal, proven, guesses)
 
 
-def header_row(rows: Sequence[Sequence[Any]], options: ReadOptions, guesses: list[str]) -> int:
-    """The position of the first row that is about as full as the table: titles and notes above it are sparser."""
-    filled = [sum(pd.notna(cell) and str(cell).strip() != "" for cell in row) for row in rows]
-    require(any(filled), "the file is empty.")
-    if options.header:
-        require(options.header <= len(rows), f"read.header is {options.header}, beyond the end of the file.")
-        return options.header - 1
-    usual = Counter(count for count in filled if count).most_common(1)[0][0]
-    header = next(at for at, count in enumerate(filled) if count >= max(usual - 1, min(usual, 2)))
-    if any(filled[:header]):
-        guesses.append(f"the column names are on line {header + 1} (read.header)")
-    return header
+def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def decimal_mark(sample: pd.DataFrame, guesses: list[str]) -> str | None:
-    """The mark that the number columns prove, as '0,5' and '1.234,5' do and '1,234' does not."""
-    votes: Counter[str] = Counter()
-    for _, column in sample.items():
-        text = cells.trimmed(column).dropna()
-        point, comma = cells.written_with(text, "."), cells.written_with(text, ",")
-        if (point | comma).sum() > (text != "").sum() / 2:
-            votes.update({".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())})
-    if not votes.total():
-        return None
-    if votes[","] <= votes["."]:
-        return "."
-    guesses.append("the decimal mark is a comma (read.decimal)")
-    return ","
+def _is_float(cell: str) -> bool:
+    return bool(re.fullmatch(r"-?\d+\.\d+", cell))
 
 
-def tidy_sheet(frame: pd.DataFrame, header: Sequence[Any], decimal: str | None, guesses: list[str]) -> pd.DataFrame:
-    """Name the columns, put numbers in plain form, and leave out the rows that are layout and not data."""
-    names = cells.trimmed(pd.Series([cells.label(name) if pd.notna(name) else "" for name in header])).tolist()
-    text = [at for at in frame.columns if cells.is_text(frame[at])]
-    for at in text:
-        frame[at] = _plain(frame[at], decimal)
-    frame = frame.dropna(how="all")
-    if len(text) == len(names) and (repeated := (frame == names).fillna(False).all(axis=1)).any():
-        guesses.append(f"{repeated.sum()} rows repeat the header, and are left out")
-        frame = frame[~repeated]
-    if len(frame) and text:
-        is_total = frame[text].tail(100).apply(lambda c: c.str.fullmatch(r"(?i)(grand )?(totals?|sum):?")).any(axis=1)
-        if is_total.iloc[-1] and is_total.sum() == 1:
-            guesses.append("the last row holds totals, and is left out")
-            frame = frame.iloc[:-1]
-    while len(names) > 2 and len(frame) and _is_note(frame.iloc[-1]):
-        guesses.append(f"the last line, {frame.iloc[-1, 0]!r}, is a note, and is left out")
-        frame = frame.iloc[:-1]
-    frame.columns = pd.Index([name or f"column {at + 1}" for at, name in enumerate(names)])
-    return frame.reset_index(drop=True)
+def _check_widths(lines: Iterable[str], separator: str, header: int, width: int, guesses: list[str]) -> None:
+    """Refuse a line with too many cells. Report those with too few, since their values may have slipped."""
+    short = []
+    for number, row in enumerate(islice(_rows(lines, separator), header + 1, None), header + 2):
+        if any(row[width:]):
+            raise InputError(
+                f"line {number:,} has {len(row)} cells, but the header on line {header + 1} has {width}. Put quotes "
+                f"around any cell that holds {separator!r}, or set read.separator or read.header."
+            )
+        if 1 < len(row) < width and any(row):
+            short.append(number)
+    if short:
+        guesses.append(f"{len(short):,} short lines (the first is line {short[0]:,}) lack their last cells")
 
 
-def _is_note(row: pd.Series) -> bool:
-    return isinstance(row.iloc[0], str) and " " in row.iloc[0] and bool(row.iloc[1:].isna().all())
-
-
-def _plain(column: pd.Series, decimal: str | None) -> pd.Series:
-    text = cells.trimmed(column).replace("", None)
-    if decimal is None:
-        # '1.234' may be a thousand: keep it from reading as a number, so that using the column asks for read.decimal.
-        return text.mask(cells.written_with(text, ",") & text.str.contains(".", regex=False, na=False), text + ",")
-    numeric = cells.written_with(text, decimal)
-    if decimal == ".":
-        return cells.with_plain_numbers(text, decimal) if numeric.sum() > text.count() / 2 else text
-    # A workbook's true numbers are already plain, whatever mark its text cells use.
-    typed = column.map(lambda cell: isinstance(cell, str)).astype(bool)
-    return text.mask(typed, cells.with_plain_numbers(text, decimal)) if numeric.any() else text
-
-
-def _encoding(raw: bytes, guesses: list[str]) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
+def _as_utf8(raw: bytes, encoding: str | None, guesses: list[str]) -> bytes:
+    """The text, with no byte-order mark and none of the NULs that pad fixed-width exports."""
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4096]
-    if head.count(0) > len(head) / 4:
-        guess = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    elif 0 in head:
+    if encoding is None and max(head[::2].count(0), head[1::2].count(0)) > 0.4 * len(head):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        guesses.append(f"the encoding is {encoding} (read.encoding)")
+    if encoding is not None:
+        raw = raw.decode(encoding).removeprefix("\ufeff").encode()
+    elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 200:
         raise InputError("it is not text. Tables are read from CSV, Stata (.dta), Parquet and Excel (.xlsx) files.")
-    elif raw.isascii() or _decodes(raw, "utf-8"):
-        return "utf-8"
-    elif _decodes(raw, "cp1252") and not re.search(rb"[\x80-\xff]{4}", raw):
-        # Detectors confuse the Latin code pages on a table's few words; the Western one is the likeliest.
-        guess = "cp1252"
-    else:
+    elif not raw.isascii():
+        raw = _decoded(raw, guesses).encode()
+    return raw.replace(b"\0", b"")
+
+
+def _decoded(raw: bytes, guesses: list[str]) -> str:
+    text = raw.decode("utf-8", "surrogateescape")
+    stray = len(re.findall("[\udc80-\udcff]", text))
+    if not stray:
+        return text
+    if len(raw) - len(text) > 4 * stray:  # Mostly UTF-8, as after an edit on another system.
+        guesses.append(f"the encoding is utf-8, with {stray:,} stray bytes in cp1252 (read.encoding)")
+        return text.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
+    # Detectors confuse the Latin code pages on a table's few words; the Western one is the likeliest.
+    encoding = "cp1252"
+    if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", raw):
         from charset_normalizer import from_bytes
 
         best = from_bytes(raw).best()
-        guess = best.encoding if best else "latin-1"
-    guesses.append(f"the encoding is {guess} (read.encoding)")
-    return guess
-
-
-def _decodes(raw: bytes, encoding: str) -> bool:
-    try:
-        raw.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True
+        encoding = best.encoding if best else "latin-1"
+    guesses.append(f"the encoding is {encoding} (read.encoding)")
+    return raw.decode(encoding)
 
 
 def _separator(lines: list[str]) -> str:
     """The candidate that splits most lines alike. The comma comes late because it may be a decimal mark."""
-    for separator in "\t;|, ":
-        widths = Counter(len(row) for row in csv.reader(lines[:200], delimiter=separator, skipinitialspace=True) if row)
-        if widths and widths.most_common(1)[0][0] > 1:
-            return separator
-    return ","
+
+    def agreement(separator: str) -> int:
+        widths = [len(row) for row in _rows(lines, separator) if row]
+        width, count = Counter(widths).most_common(1)[0] if widths else (0, 0)
+        # A header of one name over cells with spaces or decimal commas is one column.
+        lone = (
+            separator in ", " and widths[:1] == [1] and re.fullmatch(r"\w+\s*", lines[0]) and count == len(widths) - 1
+        )
+        return count if width > 1 and not lone else 0
+
+    found = {separator: agreement(separator) for separator in "\t;|,"}
+    if best := max(found.values()):
+        return next(separator for separator, count in found.items() if count >= 0.9 * best)
+    return " " if agreement(" ") > 1 else ";" if any("," in line for line in lines[1:]) else ","

@@ -123,12 +123,9 @@ def ordered_levels(values: pd.Series, baseline: Mapping[str, str | int | bool]) 
         f"column {name!r} has {len(levels):,} labels ({listing(levels)}); the limit is {MAX_ARMS}. Group them.",
     )
     by_word = {level.lower(): level for level in levels}
-    if name not in baseline:
-        words = _BASELINES
-    elif isinstance(baseline[name], bool):  # YAML reads a bare yes or no as a boolean.
-        words = ("yes", "true", "on") if baseline[name] else ("no", "false", "off")  # type: ignore[assignment]
-    else:
-        words = ()  # type: ignore[assignment]
+    words: tuple[str, ...] = () if name in baseline else _BASELINES
+    if isinstance(baseline.get(name), bool):  # YAML reads a bare yes or no as a boolean.
+        words = ("yes", "true", "on") if baseline[name] else ("no", "false", "off")
     first = next((by_word[word] for word in words if word in by_word), cells.label(baseline.get(name, levels[0])))
     if first not in levels:
         raise unknown(f"in {name!r}, the baseline", first, levels)

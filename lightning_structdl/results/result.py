@@ -2,10 +2,10 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,25 @@ import torch
 
 from lightning_structdl import exceptions
 from lightning_structdl.components import rebuild
-from lightning_structdl.data.delimited import ReadOptions
-from lightning_structdl.data.expressions import derived, needed
-from lightning_structdl.data.files import Table, read_table
+from lightning_structdl.data import cells
+from lightning_structdl.data.expressions import column
+from lightning_structdl.data.files import Table, explained_by, read_table
 from lightning_structdl.data.module import CrossFitDataModule
+from lightning_structdl.data.sample import Sample
+from lightning_structdl.data.sheets import ReadOptions
 from lightning_structdl.engine.module import CrossFitModule
 from lightning_structdl.exceptions import DataWarning, StructDLWarning, require
-from lightning_structdl.inference.bootstrap import simultaneous_critical_value
-from lightning_structdl.results import storage, tables
+from lightning_structdl.results import exports, prediction, storage
+from lightning_structdl.results.notices import warn
 from lightning_structdl.results.predictors import Predictor
 from lightning_structdl.results.run import Run
+from lightning_structdl.results.tables import Sheet
 from lightning_structdl.targets.base import Target
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GALLERY_COVARIATES = 4
 
 
 class Result:
@@ -66,12 +74,18 @@ class Result:
         return self._table("overlap")
 
     @property
+    def control(self) -> pd.DataFrame:
+        """The out-of-fold control function: each row's first-stage residuals or selection probability, and `m`."""
+        return self._table("control")
+
+    @property
     def covariance(self) -> pd.DataFrame:
         """The joint covariance of the estimates."""
         return pd.DataFrame(self._run.covariance, self._run.labels, self._run.labels)
 
     @property
     def diagnostics(self) -> dict[str, dict[str, Any]]:
+        """The figures behind the warnings, by topic."""
         return copy.deepcopy(self._run.diagnostics)
 
     @property
@@ -92,41 +106,62 @@ class Result:
             level: The intervals' confidence level.
             simultaneous: Whether the intervals cover all the targets at once. The p-values stay pointwise.
         """
-        from scipy import stats
-
-        require(0 < level < 1, f"level must lie between 0 and 1, as 0.95 does, not {level}.")
-        run, covariance = self._run, np.array(self._run.covariance)
-        reference = stats.norm if run.n_clusters is None else stats.t(run.n_clusters - 1)
-        tail = (1 - level) / 2
-        if simultaneous and len(covariance) > 1:
-            critical = simultaneous_critical_value(torch.from_numpy(covariance), level, run.config["seed_everything"])
-            tail = min(tail, stats.norm.sf(critical))
-        estimate, error = np.array(run.estimates), np.sqrt(covariance.diagonal())
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_value = 2 * reference.sf(np.abs(estimate / error))
-        margin = reference.isf(tail) * error
-        columns = {"estimate": estimate, "std_error": error, "ci_low": estimate - margin, "ci_high": estimate + margin}
-        return pd.DataFrame({"target": run.labels, **columns, "p_value": p_value, "plugin": run.plugin})
+        return self._run.tidy(level, simultaneous=simultaneous)
 
     def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> str:
         """The estimates, the setting and the diagnostics, for people."""
-        return tables.summary(self._run, self.tidy(level, simultaneous=simultaneous), level, simultaneous)
+        return Sheet.of(self._run, level, simultaneous).text()
 
-    def predict(self, new: Table, *, read: ReadOptions | None = None) -> pd.DataFrame:
-        """θ(x) for new rows, averaged over the folds' networks. Columns are matched by name, and derived as in the fit."""
+    def to_latex(self, level: float = 0.95, *, simultaneous: bool = False) -> str:
+        """The summary as a LaTeX table, which needs the booktabs package."""
+        return exports.latex(Sheet.of(self._run, level, simultaneous))
+
+    def to_markdown(self, level: float = 0.95, *, simultaneous: bool = False) -> str:
+        """The summary in Markdown."""
+        return exports.markdown(Sheet.of(self._run, level, simultaneous))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, the diagnostics and the figures as one self-contained HTML page."""
+        from lightning_structdl.results.report import page
+
+        text = page(self._run, self.figures())
+        with storage.writing(path):
+            Path(path).expanduser().write_text(text, encoding="utf-8")
+
+    def predict(
+        self, new: Table, targets: Target | Sequence[Target] = (), *, read: ReadOptions | None = None
+    ) -> pd.DataFrame:
+        """θ(x) for new rows, averaged over the folds' networks, as `attrs["source"]` says.
+
+        For the rows of the fit, `parameters` and `effects` hold the out-of-fold values.
+
+        Args:
+            new: A table. Columns are matched by name, and derived as in the fit.
+            targets: Targets to evaluate for each row at that θ(x), as further columns.
+            read: How to read the file, where it is ambiguous.
+        """
+        chosen, settings = _listed(targets), self._predictor.settings
         frame, notes = read_table(new, read)
-        frame = derived(
-            frame, needed(self._run.config["data"]["derive"] or {}, self._predictor.settings["columns"], frame)
-        )
-        theta = self._predictor.parameters(frame, notes, self._model)
+        with explained_by(notes):
+            require(len(frame), "the table has no rows.")
+            data, layout = self._run.config["data"], self._run.layout
+            frame = prediction.shaped(frame, data, layout, settings["columns"], for_targets=bool(chosen))
+            theta = self._predictor.parameters(frame, notes, self._model)
+        table = pd.DataFrame(theta.numpy(), frame.index, settings["names"])
+        if chosen:
+            table = pd.concat([table, self._row_values(chosen, frame, theta, notes)], axis=1)
         for note in notes:
-            warnings.warn(note, DataWarning, stacklevel=2)
-        return pd.DataFrame(theta.numpy(), frame.index, self._predictor.settings["names"])
+            warn(DataWarning(note))
+        folds = len(self._predictor.weights)
+        table.attrs["source"] = f"average over {folds} folds" if folds > 1 else "fit on all rows"
+        return table
 
-    def estimate(self, targets: Sequence[Target], **trainer: Any) -> "Result":
+    def estimate(self, targets: Target | Sequence[Target], **trainer: Any) -> "Result":
         """Further targets, from the same folds and the same θ̂, which is not trained again."""
         from lightning_structdl.api import fit
 
+        targets = _listed(targets)
+        require(targets, "give at least one target to estimate.")
         model = self.model()
         model.pretrained = self._predictor.weights
         again = fit(model, self.data(), targets, seed=self._run.config["seed_everything"], **trainer)
@@ -139,6 +174,64 @@ class Result:
             warnings=kept + [each for each in again._run.warnings if each not in kept],
         )
         return Result(run, {**again._tables, "curves": self._table("curves")}, self._predictor, self._model, targets)
+
+    def plot_estimates(self, level: float = 0.95, *, simultaneous: bool = False) -> "Figure":
+        """Each estimate with its interval, beside the plug-in."""
+        from lightning_structdl.results.figures import estimates
+
+        return estimates(self.tidy(level, simultaneous=simultaneous), level)
+
+    def plot_curves(self, level: float = 0.95) -> "Figure":
+        """Each target that was taken at 3 or more points, with its pointwise and simultaneous bands."""
+        from lightning_structdl.results.figures import curves
+
+        return curves(self._run, level)
+
+    def plot_parameters(self, names: str | Sequence[str] = (), *, along: str | None = None) -> "Figure":
+        """The distribution of each out-of-fold parameter, or of those named; or their means `along` a column."""
+        return self._plot_rows(self.parameters, names, along)
+
+    def plot_effects(self, names: str | Sequence[str] = (), *, along: str | None = None) -> "Figure":
+        """The distribution of each column of `effects`, or of those named; or their means `along` a column."""
+        return self._plot_rows(self.effects, names, along)
+
+    def plot_overlap(self) -> "Figure":
+        """The distribution of Λ̂(x)'s smallest eigenvalue."""
+        from lightning_structdl.results.figures import overlap
+
+        return overlap(self.overlap)
+
+    def plot_learning(self) -> "Figure":
+        """Each fold's training and validation loss."""
+        from lightning_structdl.results.figures import learning
+
+        return learning(self._table("curves"))
+
+    def plot_control(self) -> "Figure":
+        """The control function along each first-stage residual, or along the probability of selection."""
+        from lightning_structdl.results.figures import control
+
+        return control(self.control, self._weights())
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Every picture that this run allows, by name. Effects are drawn along its first few covariates."""
+        from lightning_structdl.results.figures import curves_among
+
+        found, curves = {"estimates": self.plot_estimates()}, curves_among(self._run.labels)
+        if curves:
+            found["curves"] = self.plot_curves()
+        if "rows" in self._tables:
+            # One point stands for each curve, whose neighbours look much alike.
+            repeats = {label for points in curves.values() for label in points.values()}
+            repeats -= {points[sorted(points)[len(points) // 2]] for points in curves.values()}
+            names, rows = [label for label in self._run.labels if label not in repeats], self._tables["rows"]
+            found |= {"parameters": self.plot_parameters(), "effects": self.plot_effects(names)}
+            covariates = [name for name in self._run.config["data"]["covariates"] if not cells.is_array(rows[name])]
+            for name in covariates[:_GALLERY_COVARIATES]:
+                found[f"effects along {name}"] = self.plot_effects(names[:3], along=name)
+        optional = {"overlap": "overlap", "learning": "curves", "control": "control"}
+        drawn = [name for name, table in optional.items() if len(self._tables.get(table, ()))]
+        return found | {name: getattr(self, f"plot_{name}")() for name in drawn}
 
     def model(self) -> CrossFitModule:
         """A fresh copy of the model that was fitted."""
@@ -156,9 +249,8 @@ class Result:
         ready = {"derive": None, "where": None, "read": None, "case": None, "options": layout.options}
         baseline = {name: levels[0] for name, levels in layout.levels.items()}
         table = self._table("rows") if rows is None else rows
-        return CrossFitDataModule(
-            **{**rebuild(self._run.config["data"]), **ready, "baseline": baseline, "table": table}
-        )
+        settings = rebuild(self._run.config["data"]) | ready | {"baseline": baseline, "table": table}
+        return CrossFitDataModule(**settings | {"categorical": [n for n in settings["categorical"] if n in table]})
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, rows: bool = True) -> None:
         """Write the run to a directory, which `load` opens.
@@ -169,7 +261,7 @@ class Result:
             rows: Whether to store anything that is per row. Without it the run still predicts.
         """
         kept = {name: table for name, table in self._tables.items() if rows or name == "curves"}
-        storage.write(path, storage.Stored(self._run, kept, self._predictor), self.tidy(), overwrite=overwrite)
+        storage.write(path, storage.Stored(self._run, kept, self._predictor), overwrite=overwrite)
 
     def with_config(self, **sections: Any) -> "Result":
         """The same result, with further sections in its config."""
@@ -181,10 +273,55 @@ class Result:
             "it was saved with rows=False" if "scores" not in self._tables else "this kind of fit does not make one"
         )
         require(name in self._tables, f"this run has no table of {name}: {reason}.")
-        return self._tables[name].copy()
+        table = self._tables[name].copy()
+        if name in ("parameters", "values"):
+            table.attrs["source"] = "out-of-fold" if self._run.folds > 1 else "fit on all rows"
+        return table
+
+    def _weights(self) -> pd.Series:
+        rows, name = self._table("rows"), self._run.config["data"]["weights"]
+        return pd.Series(np.ones(len(rows)), rows.index) if name is None else rows[name]
+
+    def _plot_rows(self, table: pd.DataFrame, names: str | Sequence[str], along: str | None) -> "Figure":
+        from lightning_structdl.results import figures
+
+        chosen = [names] if isinstance(names, str) else list(names) or table.columns
+        table = pd.concat([column(table, name) for name in chosen], axis=1)
+        if along is None:
+            return figures.distributions(table, self._weights())
+        return figures.along(table, column(self._tables["rows"], along, "in this run, the column"), self._weights())
+
+    def _row_values(
+        self, targets: list[Target], frame: pd.DataFrame, theta: torch.Tensor, notes: list[str]
+    ) -> pd.DataFrame:
+        from lightning_structdl.models.structural import StructuralModel
+
+        def fitted() -> tuple[Sample, torch.Tensor]:
+            return self.data().sample, torch.from_numpy(self.parameters.to_numpy(copy=True))
+
+        model = self.model()
+        if not isinstance(model, StructuralModel):
+            raise exceptions.InputError(
+                f"{self._run.model} takes no targets in predict: its own columns hold each row's fit and effects."
+            )
+        if any("weights/mean_control" in record for record in self._predictor.weights.values()):
+            for target in targets:
+                require(target.allows_control_function, f"{type(target).__name__} cannot follow a control function.")
+            notes.append("Targets are evaluated at the mean of the control function, which new rows do not reveal.")
+        return prediction.row_values(model, targets, frame, theta, fitted, notes)
+
+    def _repr_html_(self) -> str:
+        return exports.html(Sheet.of(self._run))
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _listed(targets: Target | Sequence[Target]) -> list[Target]:
+    listed = list(targets) if isinstance(targets, list | tuple) else [targets]
+    for target in listed:
+        require(isinstance(target, Target), f"targets must be objects such as MarginalEffect(), not {target!r}.")
+    return listed
 
 
 def load(path: str | os.PathLike[str], *, model: CrossFitModule | None = None) -> Result:

@@ -5,13 +5,19 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import yaml
+from safetensors import SafetensorError
 from safetensors import torch as safetensors
 
+from lightning_structdl.data import cells
 from lightning_structdl.data.layout import Layout
 from lightning_structdl.exceptions import InputError, StructDLError, require
 from lightning_structdl.results.predictors import Predictor
@@ -45,34 +51,46 @@ def check_destination(path: str | os.PathLike[str], *, overwrite: bool) -> None:
     )
 
 
-def write(path: str | os.PathLike[str], stored: Stored, estimates: pd.DataFrame, *, overwrite: bool) -> None:
+def check_outside_run(file: Path, run: str | os.PathLike[str]) -> None:
+    """Refuse to write over one of a run's own files."""
+    directory = Path(run).expanduser().resolve()
+    own = [directory / name for name in ("run.json", "estimates.csv", "config.yaml", *_listed_files(directory))]
+    require(file.expanduser().resolve() not in own, f"{str(file)!r} is part of the run. Choose another output.")
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn a failure to write `path` into an error for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise StructDLError(f"cannot write {str(path)!r}: {error}. Check the path and the free space.") from error
+
+
+def write(path: str | os.PathLike[str], stored: Stored, *, overwrite: bool) -> None:
     check_destination(path, overwrite=overwrite)
     target = Path(path).expanduser().resolve()
-    staging, retired = (target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}") for _ in range(2))
-    try:
-        staging.mkdir(parents=True)
-        _write_files(staging, stored, estimates)
-        if (target / "run.json").is_file():
-            own = {"run.json", "estimates.csv", "config.yaml", *_listed_files(target)}
-            target.rename(retired)
-            staging.rename(target)
-            for other in retired.iterdir():  # What the user put beside the old run is not ours to delete.
-                if other.name not in own and not (target / other.name).exists():
-                    other.rename(target / other.name)
-            shutil.rmtree(retired)
-        else:
-            target.mkdir(exist_ok=True)
-            for file in sorted(staging.iterdir(), key=lambda each: each.name == "run.json"):
-                shutil.move(file, target / file.name)
-    except OSError as error:
-        raise StructDLError(
-            f"cannot write {str(path)!r}: {error}. Free some space, or choose another place."
-        ) from error
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+    staging = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}")
+    with writing(path):
+        try:
+            staging.mkdir(parents=True)
+            _write_files(staging, stored)
+            _move_in(staging, target)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
 
 
-def _write_files(directory: Path, stored: Stored, estimates: pd.DataFrame) -> None:
+def _move_in(staging: Path, target: Path) -> None:
+    """run.json leaves first and arrives last, since it marks a finished run. The user's other files stay."""
+    target.mkdir(exist_ok=True)
+    if (target / "run.json").is_file():
+        for name in ["run.json", *_listed_files(target)]:
+            (target / Path(name).name).unlink(missing_ok=True)
+    for file in sorted(staging.iterdir(), key=lambda each: each.name == "run.json"):
+        shutil.move(file, target / file.name)
+
+
+def _write_files(directory: Path, stored: Stored) -> None:
     for name, table in stored.tables.items():
         _storable(table).to_parquet(directory / f"{name}.parquet")
     weights = {
@@ -86,12 +104,15 @@ def _write_files(directory: Path, stored: Stored, estimates: pd.DataFrame) -> No
     }
     (directory / "predictor.json").write_text(json.dumps(predictor), encoding="utf-8")
     files = {file.name: _digest(file) for file in sorted(directory.iterdir())}
-    write_csv(estimates, directory / "estimates.csv")
+    write_csv(stored.run.tidy(), directory / "estimates.csv")
     config = yaml.safe_dump(stored.run.config, sort_keys=False, allow_unicode=True)
     (directory / "config.yaml").write_text(
         f"# lightning-structdl format_version: {FORMAT_VERSION}\n{config}", encoding="utf-8"
     )
-    facts = {"format_version": FORMAT_VERSION, **asdict(stored.run), "files": files}
+    covariance = [
+        [None if np.isnan(each) else each for each in row] for row in stored.run.covariance
+    ]  # JSON has no NaN.
+    facts = {"format_version": FORMAT_VERSION, **asdict(stored.run), "covariance": covariance, "files": files}
     (directory / "run.json").write_text(json.dumps(facts, indent=1), encoding="utf-8")
 
 
@@ -108,30 +129,34 @@ def read(path: str | os.PathLike[str]) -> Stored:
             "release reads. Upgrade lightning-structdl.",
         )
         for name, digest in facts["files"].items():
-            if Path(name).name != name or _digest(directory / name) != digest:
+            if Path(name).name != name or not (directory / name).is_file():
+                raise ValueError(f"{name} is missing")
+            if _digest(directory / name) != digest:
                 raise ValueError(f"{name} has changed since it was written")
-        run = Run(**{field.name: facts[field.name] for field in fields(Run)} | {"layout": Layout(**facts["layout"])})
+        facts |= {"layout": Layout(**facts["layout"]), "covariance": np.array(facts["covariance"], float).tolist()}
+        run = Run(**{field.name: facts[field.name] for field in fields(Run)})
         tables = {
             Path(name).stem: pd.read_parquet(directory / name) for name in facts["files"] if name.endswith(".parquet")
         }
         predictor = json.loads((directory / "predictor.json").read_text(encoding="utf-8"))
-        weights: dict[str, dict] = {fold: {} for fold in predictor["folds"]}  # type: ignore[type-arg]
+        weights: dict[str, dict[str, Any]] = {fold: {} for fold in predictor["folds"]}
         for key, tensor in safetensors.load((directory / "weights.safetensors").read_bytes()).items():
             fold, _, name = key.partition("/")
             weights[fold][name] = tensor
         return Stored(run, tables, Predictor.named(predictor["kind"])(predictor["settings"], weights))
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, SafetensorError) as error:
+        reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
         raise InputError(
-            f"the run {str(path)!r} is damaged ({error!r}). Restore it from a copy, or fit again."
+            f"the run {str(path)!r} is damaged ({reason}). Restore it from a copy, or fit again."
         ) from error
 
 
 def _listed_files(directory: Path) -> list[str]:
     try:
         return list(json.loads((directory / "run.json").read_text(encoding="utf-8"))["files"])
-    except (ValueError, LookupError, TypeError):
+    except (OSError, ValueError, LookupError, TypeError):
         return []
 
 
@@ -141,6 +166,15 @@ def _digest(file: Path) -> str:
 
 
 def _storable(table: pd.DataFrame) -> pd.DataFrame:
-    """Parquet needs one type in a column, so an index that mixes types is stored as text."""
-    mixed = not isinstance(table.index, pd.MultiIndex) and table.index.inferred_type.startswith("mixed")
-    return table.set_axis(table.index.astype(str)) if mixed else table
+    """Parquet needs one type in a column, and flat arrays: mixed values are stored as text."""
+
+    def uniform(index: pd.Index) -> pd.Index:
+        return index.astype(str) if index.inferred_type.startswith("mixed") else index
+
+    table = table.copy(deep=False)
+    for name in table.columns[table.dtypes == np.dtype(object)]:
+        values = table[name]
+        table[name] = values.map(np.ravel, na_action="ignore") if cells.is_array(values) else values.astype("string")
+    index = table.index
+    levels = [uniform(level) for level in index.levels] if isinstance(index, pd.MultiIndex) else None
+    return table.set_axis(uniform(index) if levels is None else index.set_levels(levels))

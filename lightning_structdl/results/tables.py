@@ -1,13 +1,27 @@
-"""A result as text. Users' names and labels stay text in every format."""
+"""A result as text. Users' names and labels stay text in the terminal and in spreadsheets."""
 
+import math
 import re
 import textwrap
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from lightning_structdl.results.run import Run
+
+_SENTENCES = {
+    "scores": "The most influential unit makes {largest_variance_share:.1%} of the variance; thin overlap widens "
+    "intervals by a factor of {widening:.2f}.",
+    "folds": "Agreement among folds: p = {agreement_p_value:.2f}.",
+    "training": "Held-out loss {held_out_loss:.5g} after {steps} steps; with constant parameters, "
+    "{constant_model_loss:.5g}.",
+    "overlap": "Rows with poor overlap: {rows_with_poor_overlap:,}; with a trimmed or bounded correction: "
+    "{rows_trimmed_or_bounded:,}.",
+    "first_stage": "First stage: F = {f_statistic:,.1f}.",
+    "exogeneity": "Test that no control is needed: p = {p_value:.2g}.",
+}
 
 
 class Text(str):
@@ -29,66 +43,76 @@ def write_csv(table: pd.DataFrame, destination: Path | IO[str]) -> None:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
     safe = table.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(guarded))
-    safe.rename(columns=guarded).to_csv(destination, index=False)
+    safe.rename(columns=guarded).to_csv(destination, index=False, lineterminator="\n")
 
 
-def formatted(tidy: pd.DataFrame, level: float) -> list[list[str]]:
-    """The header and rows of the table of estimates. Each row is rounded to three digits of its standard error."""
-    rows = [["Target", "Estimate", "Std. error", f"{100 * level:g}% interval", "p-value", "Plug-in"]]
-    for target, estimate, error, low, high, p_value, plugin in tidy.itertuples(index=False):
-        places = 2 - int(f"{error or estimate:e}".partition("e")[2] or 0)
-        style = f",.{max(places, 0)}f" if places <= 8 else ".4e"
-        interval, p = f"[{low:{style}}, {high:{style}}]", "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-        rows.append([printable(target), f"{estimate:{style}}", f"{error:{style}}", interval, p, f"{plugin:{style}}"])
-    return rows
+@dataclass(frozen=True)
+class Sheet:
+    """What every rendering of a result shows, as printable strings.
+
+    Attributes:
+        rows: The header, then a row for each estimate.
+        setting: The sample and the method.
+        diagnostics: A sentence for each topic.
+    """
+
+    title: str
+    rows: list[list[str]]
+    setting: list[str]
+    diagnostics: dict[str, str]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, run: Run, level: float = 0.95, simultaneous: bool = False) -> "Sheet":
+        layout = run.layout
+        instruments = f", with instruments {', '.join(layout.instruments)}" * bool(layout.instruments)
+        header = ["Target", "Estimate", "Std. error", f"{100 * level:g}% interval", "p-value", "Plug-in"]
+        return cls(
+            printable(f"{run.model}: {', '.join(layout.outcomes)} on {', '.join(layout.treatments)}{instruments}"),
+            [header, *(_row(*each) for each in run.tidy(level, simultaneous=simultaneous).itertuples(index=False))],
+            [printable(line) for line in _setting(run)] + ["The intervals are simultaneous."] * simultaneous,
+            {topic: printable(text) for topic, each in run.diagnostics.items() if (text := _sentence(topic, each))},
+            [f"Warning: {printable(each['message'])}" for each in run.warnings],
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.setting, *self.diagnostics.values()]
+
+    def text(self) -> Text:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        header, *body = (
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in self.rows
+        )
+        notes = [textwrap.fill(n, max(len(header), 100), break_on_hyphens=False) for n in self.notes + self.warnings]
+        rule = "-" * len(header)
+        return Text("\n".join([self.title, rule, header, rule, *body, rule, *notes]))
 
 
-def title(run: Run) -> str:
-    layout = run.layout
-    instruments = f", with instruments {', '.join(layout.instruments)}" * bool(layout.instruments)
-    return printable(f"{run.model}: {', '.join(layout.outcomes)} on {', '.join(layout.treatments)}{instruments}")
+def _row(target: str, estimate: float, error: float, low: float, high: float, p: float, plugin: float) -> list[str]:
+    """An estimate's cells, rounded to three digits of its standard error."""
+    places = 2 - int(f"{error if error > 0 else estimate / 10:e}".partition("e")[2] or 0)
+    style = f",.{max(places, 0)}f" if places <= 8 else ".4e"
+    p_value = "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+    spread = ["withheld", ""] if math.isnan(error) else [f"{error:{style}}", f"[{low:{style}}, {high:{style}}]"]
+    return [printable(target), f"{estimate:{style}}", *spread, p_value, f"{plugin:{style}}"]
 
 
-def notes(run: Run, *, simultaneous: bool = False) -> list[str]:
-    """What a reader needs under the table: the sample, the method, and the diagnostics in a sentence each."""
+def _setting(run: Run) -> list[str]:
     data, count = run.config["data"], len(run.config["data"]["covariates"])
     covariates = f"{count} covariate{'s' * (count > 1)}" if count else "no covariates"
     splitting = f"{run.folds}-fold cross-fitting" if run.folds > 1 else "no sample splitting"
     repeats = f", median of {run.repeats} repeats" * (run.repeats > 1)
-    errors = (
-        "Robust errors"
-        if run.n_clusters is None
-        else f"Errors clustered by {data['cluster']} ({run.n_clusters:,} clusters)"
-    )
+    clustered = run.n_clusters is not None
+    errors = f"Errors clustered by {data['cluster']} ({run.n_clusters:,} clusters)" if clustered else "Robust errors"
     weights = f", weighted by {data['weights']}" * bool(data["weights"])
-    lines = [f"{run.n_obs:,} rows; {covariates}; {splitting}{repeats}. {errors}{weights}."]
-    lines += ["The intervals are simultaneous."] * simultaneous
-    lines += [f"The baseline of {name} is {levels[0]!r}." for name, levels in run.layout.levels.items()]
-    for topic, figures in run.diagnostics.items():
-        if topic in _SENTENCES:
-            lines.append(_SENTENCES[topic].format(**figures))
-    return [printable(line) for line in lines]
+    baselines = [f"The baseline of {name} is {levels[0]!r}." for name, levels in run.layout.levels.items()]
+    return [f"{run.n_obs:,} rows; {covariates}; {splitting}{repeats}. {errors}{weights}.", *baselines]
 
 
-_SENTENCES = {
-    "scores": "The most influential unit makes {largest_variance_share:.1%} of the variance; thin overlap widens "
-    "intervals by a factor of {widening:.2f}.",
-    "folds": "Agreement among folds: p = {agreement_p_value:.2f}.",
-    "training": "Held-out loss {held_out_loss:.5g} after {steps} steps; with constant parameters, {constant_model_loss:.5g}.",
-    "overlap": "Rows with poor overlap: {rows_with_poor_overlap:,}; with a trimmed or bounded correction: "
-    "{rows_trimmed_or_bounded:,}.",
-    "first_stage": "First stage: F = {f_statistic:,.1f}.",
-    "exogeneity": "Test that no control is needed: p = {p_value:.2g}.",
-}
-
-
-def summary(run: Run, tidy: pd.DataFrame, level: float, simultaneous: bool) -> Text:
-    rows = formatted(tidy, level)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    header, *body = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
-    paragraphs = notes(run, simultaneous=simultaneous) + [
-        f"Warning: {printable(each['message'])}" for each in run.warnings
-    ]
-    wrapped = [textwrap.fill(each, max(len(header), 100), break_on_hyphens=False) for each in paragraphs]
-    rule = "-" * len(header)
-    return Text("\n".join([title(run), rule, header, rule, *body, rule, *wrapped]))
+def _sentence(topic: str, figures: dict[str, Any]) -> str | None:
+    """None for a topic that has no sentence, or that this kind of model fills with other figures."""
+    try:
+        return _SENTENCES[topic].format(**figures)
+    except KeyError:
+        return None

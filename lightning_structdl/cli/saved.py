@@ -1,0 +1,46 @@
+"""What the commands that start from a saved run share."""
+
+from argparse import ArgumentParser, Namespace
+
+import jsonargparse
+import yaml
+
+from lightning_structdl.exceptions import InputError
+from lightning_structdl.plugins import load_plugins, resolve
+from lightning_structdl.results.result import Result, load
+from lightning_structdl.targets.base import Target
+
+TARGETS_HELP = "As in fit, such as '[MeanOutcome, {class_path: MarginalEffect, init_args: {at: 0.5}}]'."
+
+
+def run_parser(command: str, description: str) -> ArgumentParser:
+    parser = ArgumentParser(f"structdl {command}", description=description)
+    parser.add_argument("run", help="The directory of a saved run.")
+    parser.add_argument(
+        "--plugins", action="append", default=[], metavar="PATH", help="A file or directory of your own classes."
+    )
+    return parser
+
+
+def opened(options: Namespace) -> Result:
+    """The run, with the plugins that the user names. Those that the run itself names are never imported."""
+    load_plugins(options.plugins)
+    return load(options.run)
+
+
+def parse_targets(text: str) -> list[Target]:
+    """The targets in a YAML list, or one alone."""
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    parser.add_argument("--targets", type=list[Target])
+    try:
+        given = yaml.safe_load(text)
+        listed = given if isinstance(given, list) else [given]
+        specs = [each if isinstance(each, dict) else {"class_path": str(each)} for each in listed]
+        for spec in specs:
+            name = str(spec.get("class_path"))
+            spec["class_path"] = name if "." in name else resolve("target", name)
+        return list(parser.instantiate(parser.parse_object({"targets": specs})).targets)
+    except InputError:
+        raise
+    except (yaml.YAMLError, jsonargparse.ArgumentError, ValueError, TypeError) as error:
+        raise InputError(f"--targets {text!r} cannot be read: {' '.join(str(error).split())[:500]}") from error
