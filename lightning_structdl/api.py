@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
-from pytorch_lightning.plugins.environments import ClusterEnvironment
+from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
@@ -51,6 +51,8 @@ def fit(
     require(isinstance(model, CrossFitModule), f"model must be an object such as Logit(), not {model!r}.")
     working = model.unfitted()
     working.pretrained = model.pretrained
+    if model.pretrained:  # Further targets of a finished fit are one rank's own affair.
+        trainer.setdefault("plugins", LightningEnvironment())
     with _undisturbed():
         runner = _trainer(trainer, resume if isinstance(resume, FoldStore | None) else FoldStore(resume))
         launcher = runner.strategy.launcher
@@ -100,6 +102,13 @@ def _placement(given: dict[str, Any]) -> dict[str, Any]:
         plugins.append(cluster := current_cluster())
     launched = cluster.creates_processes_externally and cluster.world_size() > 1
     devices, strategy = given.get("devices", "auto" if launched else 1), given.get("strategy", "auto")
+    if launched and isinstance(devices, int) and strategy == "auto":
+        asked = devices * given.get("num_nodes", 1)
+        require(
+            asked <= cluster.world_size(),
+            f"devices and num_nodes ask for {asked} processes, but the launcher started {cluster.world_size()}. "
+            "Start one for each device, or leave both unset.",
+        )
     if (accelerator := given.get("accelerator", "auto")) == "auto":
         accelerator = "cuda" if torch.cuda.is_available() else "cpu"  # MPS has no float64, so it is used on request.
     if strategy == "auto":
