@@ -102,8 +102,8 @@ def _placement(given: dict[str, Any]) -> dict[str, Any]:
         plugins.append(cluster := current_cluster())
     launched = cluster.creates_processes_externally and cluster.world_size() > 1
     devices, strategy = given.get("devices", "auto" if launched else 1), given.get("strategy", "auto")
-    if launched and isinstance(devices, int) and strategy == "auto":
-        asked = devices * given.get("num_nodes", 1)
+    if launched and str(devices).isdigit() and strategy == "auto":
+        asked = int(devices) * given.get("num_nodes", 1)
         require(
             asked <= cluster.world_size(),
             f"devices and num_nodes ask for {asked} processes, but the launcher started {cluster.world_size()}. "

@@ -17,7 +17,7 @@ from lightning_structdl.simulation.catalogue import DESIGNS
 
 GPU, PACKAGE = torch.device("cpu", 1), str(Path(sd.__file__).parent)
 SHORT = {"training": sd.Training(steps=2)}
-BETWEEN_DEVICES = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "_parse_to"}
+BETWEEN_DEVICES = {"copy_", "__set__", "_has_compatible_shallow_copy_type"}
 
 
 def on_gpu(tensor):
@@ -36,6 +36,8 @@ class PretendGPU(TorchFunctionMode):
         attribute = getattr(getattr(function, "__self__", None), "__name__", None)
         if attribute == "device" and on_gpu(args[0]):
             return GPU
+        if name == "_parse_to" and args and isinstance(args[0], Tensor) and on_gpu(args[0]):
+            args = (GPU, args[0].dtype)  # Module.to(tensor) would read the true device.
         result = function(*args, **kwargs)
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
         there = any(map(on_gpu, tensors))
@@ -84,6 +86,19 @@ class PretendGPU(TorchFunctionMode):
             frame = frame.f_back
         if frame:
             self.mistakes.add(f"{frame.f_code.co_filename}:{frame.f_lineno}: {what}")
+
+
+@pytest.fixture(autouse=True)
+def _parameters_stay_where_their_data_are(monkeypatch):
+    """A mode does not see a Parameter being made."""
+    make = nn.Parameter.__new__
+
+    def placed(kind, data=None, requires_grad=True):
+        parameter = make(kind, data, requires_grad)
+        parameter.on_gpu = data is not None and on_gpu(data)
+        return parameter
+
+    monkeypatch.setattr(nn.Parameter, "__new__", staticmethod(placed))
 
 
 def mistakes(model, design, targets=None, source=PACKAGE, **roles):
