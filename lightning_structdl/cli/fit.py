@@ -2,22 +2,23 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentError
 from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from torch import nn
 
 from lightning_structdl.api import fit
+from lightning_structdl.callbacks.resume import FoldStore
+from lightning_structdl.cli.arguments import as_input_errors, prepared
+from lightning_structdl.cli.models import help_for
 from lightning_structdl.components import Component, remember
 from lightning_structdl.data.module import CrossFitDataModule
 from lightning_structdl.engine.module import CrossFitModule
-from lightning_structdl.exceptions import InputError, StructDLError
+from lightning_structdl.exceptions import require
 from lightning_structdl.results.storage import check_destination
+from lightning_structdl.strategies.clusters import is_rank_zero
 from lightning_structdl.targets.base import Target
 
 HELP = """\
@@ -32,7 +33,8 @@ You must give, as options or in the config:
 You will usually want:
   --data.covariates LIST   '[age, income]': what the parameters depend on. None gives the classical model
   --targets LIST           '[{class_path: MarginalEffect, init_args: {at: 0.5}}]'. Default: the natural one
-  --output DIRECTORY       where to save the run; --overwrite replaces a finished one
+  --output DIRECTORY       where to save the run; --overwrite replaces a finished one. An interrupted
+                           run resumes from DIRECTORY.partial when the command is given again
   --config FILE            a YAML file with any of these keys. Repeat it to combine files
 
 The sample:
@@ -43,7 +45,7 @@ The sample:
 
 The run:
   --seed_everything N      default 0                    --trainer.devices N      spread the folds
-  --plugins PATH           your own models and targets
+  --plugins PATH           a file or directory with your own models and targets
 
 More:
   --model.help NAME        a model's options: network, training, restrictions, ...
@@ -71,7 +73,9 @@ class FitCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--targets", type=list[Target] | None, help="What to estimate.")
         parser.add_argument("--output", type=str | None, help="The directory to save the run in.")
-        parser.add_argument("--overwrite", action="store_true", help="Replace a finished run.")
+        parser.add_argument(
+            "--overwrite", action="store_true", help="Replace a finished run, or a different interrupted one."
+        )
         parser.add_instantiator(_remembered, nn.Module)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -93,34 +97,46 @@ class FitCLI(LightningCLI):
 
 
 def run(args: list[str]) -> None:
-    if not args or {"-h", "--help"} & set(args):
-        print(HELP)
+    args, plugins = prepared(args) if args else ([], [])
+    if (text := _help(args)) is not None:
+        print(text)
         return
-    with _as_input_errors():
+    with as_input_errors():
         cli = FitCLI(args)
     config, (settings, section) = cli.config_init, cli.trainer_settings()
+    require(cli.model is not None, "you must give a model. 'structdl models' lists them.")
+    store = None
     if config.output is not None:
         check_destination(config.output, overwrite=config.overwrite)
-    result = fit(cli.model, cli.datamodule, config.targets, seed=int(config.seed_everything), **settings)  # type: ignore[arg-type]
+        store = FoldStore.beside(config.output, overwrite=config.overwrite)
+    seed = int(config.seed_everything)
+    result = fit(cli.model, cli.datamodule, config.targets, seed=seed, resume=store, **settings)
+    if not is_rank_zero():  # Under torchrun or SLURM every rank has the result, and one reports it.
+        return
     print(result.summary(), flush=True)
-    if config.output is not None:
-        result.with_config(trainer=section, output=config.output).save(config.output, overwrite=config.overwrite)
+    if store is not None:
+        sections = {"trainer": section, "output": config.output, **({"plugins": plugins} if plugins else {})}
+        result.with_config(**sections).save(config.output, overwrite=config.overwrite)
+        store.discard()
         print(f"Saved to {os.path.join(config.output, '')}", file=sys.stderr)
+
+
+def _help(args: list[str]) -> str | None:
+    """The help that the arguments ask for. The parser's own would list every torch module as a possible network."""
+    options = dict(arg.partition("=")[::2] for arg in args)
+    model = args[args.index("--model") + 1] if "--model" in args[:-1] else ""
+    model = "" if model.startswith(("{", "-")) else model
+    general = not args or bool({"-h", "--help"} & options.keys())
+    if "--targets.help" in options:
+        require(options["--targets.help"], "--targets.help needs a target's name. 'structdl models' lists them.")
+        return help_for("target", options["--targets.help"])
+    if "--model.help" in options:
+        require(options["--model.help"] or model, "--model.help needs a model's name. 'structdl models' lists them.")
+        return help_for("model", options["--model.help"] or model)
+    return (help_for("model", model) if model else HELP) if general else None
 
 
 def _remembered(kind: type, *args: Any, **kwargs: Any) -> Any:
     """Make a user's torch module so that a saved run can make it again."""
     made = kind(*args, **kwargs)
     return made if isinstance(made, Component) else remember(made, args, kwargs)
-
-
-@contextmanager
-def _as_input_errors() -> Iterator[None]:
-    """jsonargparse wraps what a constructor raises, and reports every alternative that it tried."""
-    try:
-        yield
-    except (ArgumentError, ValueError, TypeError, ImportError) as error:
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, StructDLError):
-            cause = cause.__cause__
-        raise cause or InputError(" ".join(str(error).split())[:700] + " See 'structdl fit --help'.") from None

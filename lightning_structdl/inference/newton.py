@@ -70,6 +70,8 @@ def minimise(
         polished += distance < 1e-10 or length < 1e-3
         settled = (curved - identity).abs().max() < (1e-3 if length == 1 and moved else 0.1)
         if settled and (distance < 1e-14 or not moved or polished > 5):
+            if _flat_beyond(mean_loss, start, theta, basis):
+                break
             back = [order.index(at) for at in range(len(order))]
             return Optimum(theta, basis[:, back], noise[back])
     loose = (basis / basis.abs().amax(0)).abs()[:, basis.abs().amax(0).nan_to_num(torch.inf).argmax()].nan_to_num(1.0)
@@ -80,10 +82,18 @@ def minimise(
     )
 
 
+def _flat_beyond(mean_loss: Callable[[Tensor], Tensor], start: Tensor, theta: Tensor, basis: Tensor) -> bool:
+    """Whether the steps stopped only because their gain fell below rounding, as it does under separation."""
+    value = mean_loss(theta)
+    vanished = value.abs() + mean_loss(2 * theta - start).abs() < 1e-9 * mean_loss(start).abs()
+    far = torch.cat([basis.T, -basis.T]) * (1 + value.abs()).sqrt()
+    return bool(vanished) or any((mean_loss(theta + way) - value).abs() <= 1e-9 * value.abs() for way in far)
+
+
 def _whitening(curved: Tensor) -> Tensor:
     """An upper triangular W with W′·H·W = I, after making H positive definite if it is not."""
     scale = curved.diagonal().abs().sqrt()
     scale = torch.where(scale > 0, scale, 1.0)
     values, vectors = torch.linalg.eigh(curved / scale / scale[:, None])
     positive = vectors * values.abs().clamp_min(1e-10) @ vectors.T
-    return torch.linalg.inv(torch.linalg.cholesky(positive)).T.triu() / scale[:, None]  # type: ignore[no-any-return]
+    return torch.linalg.inv(torch.linalg.cholesky(positive)).T.triu() / scale[:, None]

@@ -30,7 +30,8 @@ class Logit(Fractional):
         require(
             not len(other),
             f"outcome {name!r} must be 0 or 1 for {type(self).__name__}, but runs from {y.min():g} to {y.max():g} and "
-            f"holds {listing(f'{value:g}' for value in other[:3])}. Derive a 0/1 column, or use Fractional for a share.",
+            f"holds {listing(f'{value:g}' for value in other[:3])}. "
+            "Derive a 0/1 column, or use Fractional for a share.",
         )
 
     def sample(self, t: Tensor, theta: Tensor) -> Tensor:
@@ -44,4 +45,4 @@ class Probit(Logit):
         return -log_ndtr((2 * y - 1) * self.index(t, theta))
 
     def mean(self, t: Tensor, theta: Tensor) -> Tensor:
-        return ndtr(self.index(t, theta))  # type: ignore[no-any-return]
+        return ndtr(self.index(t, theta))

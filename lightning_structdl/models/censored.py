@@ -63,4 +63,4 @@ class Tobit(StructuralModel):
 def _positive_part(mean: Tensor, sd: Tensor) -> Tensor:
     """E[max(N(mean, sd²), 0)]."""
     z = mean / sd
-    return mean * ndtr(z) + sd * (-z.square() / 2).exp() / math.sqrt(2 * math.pi)  # type: ignore[no-any-return]
+    return mean * ndtr(z) + sd * (-z.square() / 2).exp() / math.sqrt(2 * math.pi)

@@ -1,7 +1,5 @@
 """Market shares and production: least squares after taking logs. Here `mean` is the outcome when its shock is zero."""
 
-import os
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -24,8 +22,9 @@ class ShareLogit(StructuralModel):
 
     def bind(self, layout: Layout) -> None:
         self.outcomes = len(layout.outcomes)
-        prefix = os.path.commonprefix(layout.outcomes).rfind("_") + 1
-        self.products = [name[prefix:] for name in layout.outcomes]
+        words = [name.split("_") for name in layout.outcomes]
+        shared = next((at for at, each in enumerate(zip(*words, strict=False)) if len(set(each)) > 1), 0)
+        self.products = ["_".join(each[shared:]) for each in words]
         self._variables, columns = layout.columns, layout.columns
         if self.outcomes > 1:
             ending = f"_{max(self.products, key=len)}"
@@ -72,9 +71,9 @@ class ShareLogit(StructuralModel):
         shares = sample.y[sample.loss_weights > 0]
         require(
             shares.min() > 0 and shares.sum(1).max() < 1 - 1e-9,
-            f"ShareLogit needs positive shares that leave some for the outside good, but {listing(self.layout.outcomes)} "
-            f"fall to {shares.min():g} and add up to as much as {shares.sum(1).max():g}. Divide percentages by 100, "
-            "leave the outside good out, and use Fractional if there are zeros.",
+            f"ShareLogit needs positive shares that leave some for the outside good, but "
+            f"{listing(self.layout.outcomes)} fall to {shares.min():g} and add up to {shares.sum(1).max():g}. "
+            "Divide percentages by 100, leave the outside good out, and use Fractional if there are zeros.",
         )
 
 

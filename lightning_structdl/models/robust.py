@@ -44,7 +44,7 @@ class Quantile(_Location):
         sizes = residual.detach().abs().flatten()
         share = 2 * (4.5 * _NORMAL.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / len(sizes)) ** 0.2
         nearest = min(max(round(share * len(sizes)), 2 * theta.shape[-1] + 2), len(sizes))
-        width = torch.maximum(sizes.kthvalue(nearest).values, typical(sizes) / 1000) / 3
+        width = torch.maximum(sizes.kthvalue(nearest).values, typical(sizes) / 1000) / 2
         return self.tau * residual + width * softplus(-residual / width)
 
     def start(self, y: Tensor, t: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ def typical(sizes: Tensor) -> Tensor:
 
 
 def regression_quantile(y: Tensor, regressors: Tensor, tau: float) -> Tensor:
-    """Nearly the quantile regression's intercept and slopes, by reweighted least squares: (rows,), (rows, k) → (1 + k,)."""
+    """Nearly a quantile regression's coefficients, by reweighted least squares: (rows,), (rows, k) → (1 + k,)."""
     centre, spread, level = regressors.mean(0), regressors.std(0).clamp_min(1e-100), y.median()
     design = torch.cat([torch.ones_like(y)[:, None], (regressors - centre) / spread], dim=1)
     y = y - level

@@ -3,7 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import asdict
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -74,7 +75,7 @@ class StructuralModel(CrossFitModule):
         super().__init__(folds_per_pass)
         self.network, self.schedule = as_network(network), training or Training()
         rules = (restrictions or {}).items()
-        self.restrictions = {name: Restriction(**rule) if isinstance(rule, dict) else rule for name, rule in rules}
+        self.restrictions = {name: _restriction(name, rule) for name, rule in rules}
         self.terms, self.lambda_estimator, self.adversary = list(terms or ()), lambda_estimator, adversary
         self.control_function = control_function
         self.control: ControlFunction | None = None
@@ -112,7 +113,7 @@ class StructuralModel(CrossFitModule):
         return {}
 
     def curvature(self, y: Tensor, t: Tensor, theta: Tensor, **tuning: Tensor) -> Tensor:
-        """The loss whose Hessian is used. A loss with kinks returns a smoothed one; it gets one fold's rows at a time."""
+        """The loss whose Hessian is used. A loss with kinks returns a smoothed one, for one fold's rows."""
         return self.loss(y, t, theta, **tuning)
 
     def check(self, y: Tensor, name: str) -> None:
@@ -295,3 +296,14 @@ class StructuralModel(CrossFitModule):
 
     def diagnose(self, findings: Findings) -> None:
         diagnose_structural(self, findings)
+
+
+def _restriction(name: str, rule: Restriction | dict[str, Any]) -> Restriction:
+    if isinstance(rule, Restriction):
+        return rule
+    require(
+        isinstance(rule, dict), f"the restriction on {name!r} must be a map such as {{constant: true}}, not {rule!r}."
+    )
+    for key in rule.keys() - (known := asdict(Restriction())):
+        raise unknown(f"under the restriction on {name!r}, the key", key, known)
+    return Restriction(**rule)
