@@ -24,7 +24,7 @@ def whitener(basis: Tensor, weights: Tensor) -> Tensor:
     norms = norms.where(norms > 0, 1.0)
     _, values, vectors = torch.linalg.svd(triangle / norms, full_matrices=False)
     kept = values > RANK_TOLERANCE * values[0]
-    return vectors[kept].T / values[kept] / norms[:, None]  # type: ignore[no-any-return]
+    return vectors[kept].T / values[kept] / norms[:, None]
 
 
 class Projection:

@@ -58,7 +58,7 @@ class Spaces:
         excluded: The terms in the instruments, alone or with covariates.
         fitted: (controls + excluded, treatments), the coefficients of E[T | Z, X].
         baseline: The same for E[T | X].
-        mirrored: The terms of h that get an instrument of their own: their change from `baseline` to `fitted`.
+        mirrored: Terms in the treatments, each of which gives an instrument: its change from `baseline` to `fitted`.
     """
 
     h: Sieve
@@ -109,7 +109,7 @@ class Forward:
         """The cross-products of what these terms leave unexplained. The outcome comes last."""
         at = [self.place[term] for term in terms]
         cross = self.products[at]
-        return self.products - cross.T @ torch.linalg.pinv(cross[:, at], rtol=1e-11, hermitian=True) @ cross  # type: ignore[no-any-return]
+        return self.products - cross.T @ torch.linalg.pinv(cross[:, at], rtol=1e-11, hermitian=True) @ cross
 
     def select(self, target: Term | None, left: Tensor, among: Sequence[Term], threshold: float) -> list[Term]:
         """The terms that predict the target, or for None the outcome, with t² above the threshold, given `left`."""
@@ -130,7 +130,7 @@ class Forward:
         at, to = ([self.place[term] for term in each] for each in (terms, targets))
         cross = self.products[at]
         solution = torch.linalg.pinv(cross[:, at], rtol=1e-12, hermitian=True) @ cross[:, to]
-        return solution * self.norms[to] / self.norms[at, None]  # type: ignore[no-any-return]
+        return solution * self.norms[to] / self.norms[at, None]
 
 
 def choose(
@@ -171,7 +171,9 @@ def choose(
     for coefficients in (fitted, baseline):  # Back to the treatments' units. The first term is the constant.
         coefficients.mul_(sieve.scale[treatments])[0] += sieve.centre[treatments]
 
-    curves, squares = sieve.singles(treatments, 2), sieve.singles(treatments, 2, 2)
+    # Instruments with k values trace k − 1 terms of a curve. More would only stand in for slopes that vary with X.
+    traced = len(inputs[:: len(y) // 2000 + 1, list(roles.instruments)].unique(dim=0)) - 1
+    curves, squares = sieve.singles(treatments, 2, traced), sieve.singles(treatments, 2, min(traced, 2))
     further = products(t, x1) + products(t, t) + curves + products(t, x2) + products(squares, x1)
     further = [term for term in further if roles.allows(term)]
     mirrored: tuple[Term, ...] = ()
@@ -191,7 +193,10 @@ def choose(
         del mirrors
         mirrored = tuple(further[at] for at in system.grow())
     h = sieve.of([*controls, *t, *mirrored])
-    return Spaces(h, sieve.of(controls), sieve.of(first_stage), fitted, baseline, mirrored)
+    # One spare instrument for each curve tames the heavy tails of an exactly identified estimate.
+    highest = dict(sorted(term[0] for term in mirrored if len(term) == 1))
+    spare = [term for column, order in highest.items() for term in sieve.singles([column], order + 1, order + 1)]
+    return Spaces(h, sieve.of(controls), sieve.of(first_stage), fitted, baseline, (*mirrored, *spare))
 
 
 def _bar(candidates: int, rows: float) -> float:

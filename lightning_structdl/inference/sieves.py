@@ -12,8 +12,8 @@ Term = tuple[tuple[int, int], ...]
 
 Orders up to the sieve's degree are powers. Each further order is the truncated power at one knot.
 """
-TAIL = 0.01
-"""Beyond this share of a column at either end, a spline continues as a straight line."""
+TAIL = 0.025
+"""Beyond this share of a column at either end, a spline continues as a parabola."""
 
 
 def reads(term: Term, columns: Collection[int]) -> bool:
@@ -31,7 +31,7 @@ class Sieve:
     Attributes:
         centre: (columns,), subtracted from the inputs.
         scale: (columns,), which then divides them.
-        ends: (columns, 2), beyond which every factor is linear.
+        ends: (columns, 2), beyond which no factor is more than quadratic.
         knots: (columns, knots), the most central first.
         orders: (columns,), the highest order that each column's distinct values support.
     """
@@ -46,7 +46,7 @@ class Sieve:
 
     @classmethod
     def over(cls, inputs: Tensor, degree: int, knots: int | None) -> "Sieve":
-        """A sieve with no terms yet for inputs (rows, columns): splines with quantile knots, or for None polynomials."""
+        """No terms yet, for inputs (rows, columns): splines with this many quantile knots, or for None polynomials."""
         shares = sorted((at / (1 + (knots or 0)) for at in range(1, 1 + (knots or 0))), key=lambda at: abs(at - 0.5))
         places = [round(share * (len(inputs) - 1)) for share in (TAIL, 1 - TAIL, *shares)]
         ordered = (column.sort().values for column in inputs.T)
@@ -95,8 +95,12 @@ class Sieve:
                 knot = float(self.knots[column, order - self.degree - 1])
                 side = 1 if knot >= 0 else -1
                 base = (side * (base - knot)).clamp_min(0)
-            slope = side * (power * base ** (power - 1) if power > 1 else base.sign())
-            return slope / self.scale[column] if column == by else base**power + slope * beyond  # type: ignore[no-any-return]
+            live = base.sign() if order > self.degree else torch.ones_like(base)
+            slope = side * power * live * base ** (power - 1)
+            bend = power * (power - 1) * live * base ** max(power - 2, 0) * beyond
+            if column == by:
+                return (slope + bend) / self.scale[column]
+            return base**power + (slope + bend / 2) * beyond
 
         values = inputs.new_zeros(len(self), len(inputs))
         for row, term in zip(values, self.terms, strict=True):

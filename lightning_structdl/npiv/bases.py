@@ -65,7 +65,7 @@ class Polynomial(Basis):
 
 
 class Splines(Basis):
-    """A spline in each column, with knots at its quantiles, that is straight in the outer 1% at either end.
+    """A spline in each column, with knots at its quantiles, that is at most quadratic in the outer 2.5% at either end.
 
     Args:
         degree: The degree of the pieces.

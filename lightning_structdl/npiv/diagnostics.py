@@ -41,9 +41,9 @@ def diagnose_sieve(model: "NPIV", findings: Findings) -> None:
     findings.warn(
         many_valued and len(roles.instruments) == 1 and len(sample.t[:, -1].unique()) == 2,
         InferenceWarning,
-        f"An instrument with two values cannot trace a curve in {listing(many_valued)}, so the average derivative rests "
-        "on the form of h. Without that, it is a slope over the range where the instrument moves the treatment. To "
-        "assume a constant slope, name the treatment under 'linear'.",
+        f"An instrument with two values cannot trace a curve in {listing(many_valued)}, so the average derivative "
+        "rests on the form of h. Without that, it is a slope over the range where the instrument moves the treatment. "
+        "To assume a constant slope, name the treatment under 'linear'.",
     )
     findings.warn(
         any(getattr(target, "at", None) is not None for target in model.job.targets),
@@ -63,11 +63,13 @@ def diagnose_errors(model: "NPIV", findings: Findings) -> None:
         bounds = estimates.quantile(estimates.new_tensor([0.025, 0.975]), dim=0).T.tolist()
         intervals = {findings.labels[at]: each for at, each in zip(places, bounds, strict=True)}
         findings.values["bootstrap"] = {"draws": len(draws), "percentile_intervals": intervals}
-    withheld = [at for at, each in enumerate(estimators) if model.withholds(each) and at not in findings.errors]
-    findings.errors |= dict.fromkeys(withheld, math.nan)
+    biased = [at for at, each in enumerate(estimators) if model.withholds(each)]
+    names = listing(dict.fromkeys(estimators[at].name for at in biased))
+    if not draws:
+        findings.errors |= dict.fromkeys(biased, math.nan)
     findings.warn(
-        withheld,
+        biased,
         InferenceWarning,
-        f"No error is reported for {listing(dict.fromkeys(estimators[at].name for at in withheld))}: with a network "
-        "for h, the analytic intervals cover too seldom in simulations. Use identity_score, or set bootstrap.",
+        (f"The bootstrap does not allow for the bias of {names}" if draws else f"No error is reported for {names}")
+        + ": with a network for h, a plug-in is biased enough that its intervals cover too seldom. Use identity_score.",
     )

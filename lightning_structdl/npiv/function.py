@@ -68,7 +68,7 @@ class Function:
     def _rest(self, inputs: Tensor) -> Tensor:
         if (network := self.network) is None:
             return inputs.new_zeros(())
-        return network.scale * network.layers(network_inputs(self.sieve, inputs, network.columns)[None])[0, :, 0]  # type: ignore[no-any-return]
+        return network.scale * network.layers(network_inputs(self.sieve, inputs, network.columns)[None])[0, :, 0]
 
     def _slope(self, inputs: Tensor, column: int) -> Tensor:
         slope = self.sieve.slopes(inputs, column) @ self.coefficients
@@ -87,7 +87,9 @@ class Function:
 
     @classmethod
     def from_tensors(cls, record: Mapping[str, Tensor], spec: MLP | None) -> "Function":
-        network = spec and Network.restored(spec, stored(record, "layers/"), record["columns"], record["scale"])
+        network = None
+        if spec is not None:
+            network = Network.restored(spec, stored(record, "layers/"), record["columns"], record["scale"])
         return cls(Sieve.from_tensors(stored(record, "sieve/")), record["coefficients"], network)
 
 

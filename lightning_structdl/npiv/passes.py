@@ -14,7 +14,7 @@ from lightning_structdl.inference.sieves import total_order
 from lightning_structdl.npiv.estimators import Estimator, Fit, Scores, function_key
 from lightning_structdl.npiv.function import Function
 from lightning_structdl.npiv.targets import derivatives
-from lightning_structdl.npiv.training import STEPS, AdversarialDescent, NetworkDescent, ProjectedDescent
+from lightning_structdl.npiv.training import AdversarialDescent, NetworkDescent, ProjectedDescent
 
 if TYPE_CHECKING:
     from lightning_structdl.npiv.model import NPIV
@@ -72,8 +72,8 @@ class NPIVPass(Pass):
                     fit.functions[optimal] = Function.from_tensors(moved, model.network)
         self.learning = [name for name, fit in self.fits.items() if not fit.functions]
         if self.learning:
-            steps, stages = model.schedule.steps or STEPS, 1 + any(each.optimal for each in model.estimators)
             kind = ProjectedDescent if model.critic is None else AdversarialDescent
+            steps, stages = model.schedule.steps or kind.default_steps, 1 + any(e.optimal for e in model.estimators)
             self.descent = kind(
                 model.architecture(self.problem.inputs),
                 [self.fits[name] for name in self.learning],
@@ -132,4 +132,4 @@ class NPIVPass(Pass):
         terms, rows = fit.spaces[estimator.optimal].h.terms, len(influence)
         curved = self.model.network is not None or any(total_order(term) > 1 for term in terms)
         widening = (rows / (rows - curved * len(terms))) ** 0.5
-        return self._estimate(name, estimator) + widening * (influence - fit.weights @ influence)  # type: ignore[no-any-return]
+        return self._estimate(name, estimator) + widening * (influence - fit.weights @ influence)

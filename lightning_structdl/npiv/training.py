@@ -4,9 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from lightning_structdl.exceptions import FitError
 from lightning_structdl.inference.distance import MinimumDistance, Projection, whitener
@@ -17,7 +19,8 @@ from lightning_structdl.networks.training import Training
 from lightning_structdl.npiv.estimators import Fit, check_identified
 from lightning_structdl.npiv.function import Function, Network, network_inputs, stacked_network
 
-STEPS = 300
+PACE = 3.0
+"""The critic learns this much faster than h, so that it keeps up."""
 PENALTY_SHARE = 1 / 30
 """A projected loss holds far less noise than a regression's, so it needs this much of the penalty."""
 
@@ -46,6 +49,8 @@ class NetworkDescent(ABC):
     Residuals are in units of the linear fit's. No fit affects another, and each round leaves an h in every fit.
     """
 
+    default_steps: ClassVar[int] = 300
+
     def __init__(
         self,
         architecture: Architecture,
@@ -60,7 +65,7 @@ class NetworkDescent(ABC):
         self.y, self.inputs = fits[0].problem.y, fits[0].problem.inputs
         self.regressors, self.instruments = architecture.linear(self.inputs), architecture.instruments(self.inputs)
         self.generators = [Generator().manual_seed(seed) for seed in seeds]
-        self.network = stacked_network(architecture.network, len(architecture.columns), self.generators).to(device)
+        self.network = self.initial(architecture.network, len(architecture.columns))
         self.features = self.lowered(network_inputs(architecture.linear, self.inputs, architecture.columns))
         self.distances = [self._distance(fit) for fit in fits]
         self.starts = torch.stack([distance.solve(self.y) for distance in self.distances])
@@ -69,12 +74,22 @@ class NetworkDescent(ABC):
         self.unexplained = self.lowered(residuals / self.scales[:, None])
         self.strength = self.lowered(PENALTY_SHARE * training.penalty / (weights > 0).sum(1))
         self.curves: list[list[tuple[float, float, float]]] = [[] for _ in fits]
-        self.optimizer = training.make_optimizer(self.parameters())
+        self.optimizer = self.make_optimizer()
         self.begin_round()
 
-    def parameters(self) -> list[nn.Parameter]:
-        """Everything that is trained. It is called once."""
-        return list(self.network.parameters())
+    @torch.no_grad()
+    def initial(self, spec: MLP, inputs: int) -> StackedMLP:
+        """New networks whose units bend at different places, without which an S-shaped h is slow to appear."""
+        network = stacked_network(spec, inputs, self.generators)
+        for weight, bias in zip(network.weights, network.biases, strict=True):
+            weight.mul_(2)
+            for own, generator in zip(bias, self.generators, strict=True):
+                own.uniform_(-2, 2, generator=generator)
+        return network.to(self.device)
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        """Make whatever else is trained, and the optimiser. A group's `pace` multiplies the learning rate."""
+        return self.training.make_optimizer(self.network.parameters())
 
     @abstractmethod
     def begin_round(self) -> None:
@@ -99,9 +114,10 @@ class NetworkDescent(ABC):
     def backward(self, losses: Tensor, index: Tensor) -> None:
         self.latest = losses.detach()
         self.optimizer.zero_grad()
+        rate = self.training.learning_rate * (1 + math.cos(math.pi * self.step / self.rounds[0])) / 2
         for group in self.optimizer.param_groups:
-            group["lr"] = self.training.learning_rate * (1 + math.cos(math.pi * self.step / self.rounds[0])) / 2
-        losses.sum().backward()  # type: ignore[no-untyped-call]
+            group["lr"] = rate * group.get("pace", 1.0)
+        losses.sum().backward()
         self.penalise(self.network, self.strength)
 
     def advance(self) -> None:
@@ -123,7 +139,7 @@ class NetworkDescent(ABC):
 
     def residuals(self) -> Tensor:
         """What the networks leave of the linear fit's residuals: (fits, rows)."""
-        return self.unexplained - self.network(self.features.expand(len(self.fits), -1, -1))[..., 0]  # type: ignore[no-any-return]
+        return self.unexplained - self.network(self.features.expand(len(self.fits), -1, -1))[..., 0]
 
     def lowered(self, values: Tensor) -> Tensor:
         return values.to(self.device, torch.float32)
@@ -172,32 +188,46 @@ class AdversarialDescent(NetworkDescent):
     """min over h, max over a critic f, of E[f·(y − h) − f²/2] (Dikkala, Lewis, Mackey and Syrgkanis).
 
     The best critic is E[y − h | Z, X], where the game's value is the minimum distance criterion. Both players move in
-    one step, the critic with its gradient reversed.
+    one step, the critic with its gradient reversed. The critic's linear part is solved for exactly: left to gradients,
+    the players circle each other in those directions and never find the curves.
     """
 
-    def parameters(self) -> list[nn.Parameter]:
+    default_steps = 600
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
         assert self.architecture.critic is not None
         columns = torch.arange(self.inputs.shape[1], device=self.inputs.device)
         exogenous = columns[self.fits[0].problem.roles.instruments.start :]
         self.exogenous = self.lowered(network_inputs(self.architecture.linear, self.inputs, exogenous))
-        self.critic = stacked_network(self.architecture.critic, len(exogenous), self.generators).to(self.device)
+        self.critic = self.initial(self.architecture.critic, len(exogenous))
         self.white = whitener(self.regressors, torch.full_like(self.y, 1 / len(self.y)))
         self.linear = self.lowered(self.regressors @ self.white)
         self.shift = nn.Parameter(self.linear.new_zeros(len(self.fits), self.linear.shape[1]))
-        return [*self.network.parameters(), self.shift, *self.critic.parameters()]
+        optimizer = self.training.make_optimizer([*self.network.parameters(), self.shift])
+        optimizer.add_param_group({"params": list(self.critic.parameters()), "pace": PACE})
+        if "betas" not in self.training.optimizer_args:
+            for group in optimizer.param_groups:  # Momentum makes the two players circle each other.
+                group["betas"] = (0.5, 0.95)
+        return optimizer
 
     def begin_round(self) -> None:
-        self.weights = self.lowered(torch.stack([distance.projection.weights for distance in self.distances]))
+        columns = range(self.fits[0].problem.roles.instruments.start, self.inputs.shape[1])
+        sieve, weights = self.architecture.linear, [distance.projection.weights for distance in self.distances]
+        plain = sieve.of([(), *sieve.singles(columns, 1, 1)])(self.inputs)
+        orthonormal = pad_sequence([(plain @ whitener(plain, each)).T for each in weights], batch_first=True)
+        self.weights, self.plain = self.lowered(torch.stack(weights)), self.lowered(orthonormal)
 
     def losses(self, index: Tensor) -> Tensor:
         critic = self.critic(self.exogenous.expand(len(self.fits), -1, -1))[..., 0]
         critic = 2 * critic.detach() - critic
         residuals = self.residuals() - self.shift @ self.linear.T
-        return (self.weights * critic * (residuals - critic / 2)).sum(1)  # type: ignore[no-any-return]
+        moments = self.plain @ (self.weights * (residuals - critic))[..., None]
+        critic = critic + (moments.mT @ self.plain)[:, 0]
+        return (self.weights * critic * (residuals - critic / 2)).sum(1)
 
     def backward(self, losses: Tensor, index: Tensor) -> None:
         super().backward(losses, index)
-        self.penalise(self.critic, self.strength / PENALTY_SHARE)
+        self.penalise(self.critic, self.strength)
 
     def coefficients(self, at: int, rest: Tensor) -> Tensor:
         return self.starts[at] + self.scales[at] * (self.white @ self.shift[at].detach().to(self.white))

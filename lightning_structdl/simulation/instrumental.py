@@ -79,6 +79,13 @@ def skewed(random: Generator, rows: int) -> pd.DataFrame:
     return table(x, z, y=t**2 / 2 + x[0] * x[1] + u, t=t)
 
 
+def logarithm(random: Generator, rows: int) -> pd.DataFrame:
+    """h is the logarithm of a lognormal treatment, so its derivative is largest where there are few rows."""
+    (x, v, u), z = _confounded(random, rows), random.normal(size=(1, rows))
+    t = np.exp(0.5 * z[0] + 0.3 * v)
+    return table(x, z, y=np.log(t) / np.exp((0.5**2 + 0.3**2) / 2) + x[0] + u / 2, t=t)
+
+
 def lottery(random: Generator, rows: int) -> pd.DataFrame:
     """A 0/1 instrument whose chance, strength and payoff all vary with the covariates."""
     x, v, u = _confounded(random, rows)
@@ -151,7 +158,9 @@ def _network(inputs: Array, values: Array, seed: int) -> Callable[[Array], Array
 
     if not inputs.shape[1]:
         return lambda new: np.full(len(new), values.mean())
-    network = MLPRegressor((15,), activation="logistic", solver="lbfgs", alpha=1.0, max_iter=200, random_state=seed)
+    network = MLPRegressor(
+        hidden_layer_sizes=(15,), activation="logistic", solver="lbfgs", alpha=1.0, max_iter=200, random_state=seed
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Any smooth function near the data serves.
         fitted = make_pipeline(StandardScaler(), network).fit(inputs, (values - values.mean()) / values.std())
@@ -170,6 +179,7 @@ DESIGNS: dict[str, Design] = {
     "npiv_3b": _design(partial(two_treatments, effect=interacted), 1000, 1.0, "t2"),
     "npiv_curved": _design(curved, 2000),
     "npiv_skewed": _design(skewed, 2000),
+    "npiv_logarithm": _design(logarithm, 2000),
     "npiv_lottery": _design(lottery, 2000),
     "npiv_crowded": _design(crowded, 2000),
 }
