@@ -2,8 +2,10 @@
 
 import gzip
 import io
+import runpy
 import unicodedata
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -200,3 +202,8 @@ def test_dates_are_days_since_1970(style):
 def test_dates_that_could_be_either_way_round_are_refused():
     with pytest.raises(sd.InputError, match="before or after the month"):
         cells.interpret(pd.Series(["01/02/2024", "03/04/2024"]))
+
+
+def test_the_reading_benchmark_runs(capsys):
+    runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "reading.py"))["main"](200)
+    assert capsys.readouterr().out.count(" 200 rows in") == 2

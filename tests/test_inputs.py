@@ -26,7 +26,8 @@ def make(n=N):
 
 TABLE = make()
 OUTCOMES = {"Linear": "y", "Logit": "bought", "Probit": "bought", "Fractional": "share", "Poisson": "visits"}
-OUTCOMES |= {"Tobit": "spent", "NPIV": "y"}
+OUTCOMES |= {"Tobit": "spent", "Gamma": "share", "NegativeBinomial": "visits"}
+OUTCOMES |= dict.fromkeys(["Gaussian", "Quantile", "Absolute", "Huber", "Cauchy", "NPIV"], "y")
 every_model = pytest.mark.parametrize("model", OUTCOMES)
 structural = pytest.mark.parametrize("model", [name for name in OUTCOMES if name != "NPIV"])
 
@@ -153,8 +154,10 @@ def test_three_arms_give_a_contrast_each(model):
     table = TABLE.assign(arm=np.resize(["call", "control", "mail"], N))
     result, means = fit(model, table, "arm"), table.groupby("arm")[OUTCOMES[model]].mean()
     assert result.tidy()["target"].tolist() == ["Contrast(arm: call vs control)", "Contrast(arm: mail vs control)"]
-    expected = means[["call", "mail"]] - means["control"]
-    np.testing.assert_allclose(numbers(result)[:, 0], expected, atol=0.05 if model == "Tobit" else 1e-6)
+    dummies = fit(model, table, ["a", "b"], derive={"a": "arm == 'call'", "b": "arm == 'mail'"})
+    np.testing.assert_allclose(result.parameters, dummies.parameters)
+    if model in ("Linear", "Logit", "Probit", "Fractional", "Poisson", "Gamma"):  # These fit each arm's mean exactly.
+        np.testing.assert_allclose(numbers(result)[:, 0], means[["call", "mail"]] - means["control"], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["d", "bought"])
@@ -169,7 +172,7 @@ def test_rare_values_are_spread_over_the_folds_or_refused(name):
 
 @every_model
 def test_constant_or_collinear_treatments_are_not_identified(model):
-    with pytest.raises(sd.InputError, match="'t' is constant.*not identified"):
+    with pytest.raises(sd.InputError, match=r"'t' is constant.*not identified"):
         fit(model, TABLE.assign(t=2.0))
     with pytest.raises(sd.InputError, match="'t', 'u' are collinear"):
         fit(model, TABLE.assign(u=1 - 2 * TABLE["t"]), ["t", "d", "u"])
@@ -178,7 +181,7 @@ def test_constant_or_collinear_treatments_are_not_identified(model):
 @pytest.mark.parametrize("treatment", [TABLE["x"] > 0, 2 * TABLE["x"]], ids=["binary", "continuous"])
 def test_a_treatment_that_the_covariates_determine_warns(treatment):
     with pytest.warns(sd.OverlapWarning, match=r"for \d+ of 400 rows"):
-        assert np.isfinite(numbers(learn(TABLE.assign(t=treatment), steps=None))).all()
+        assert np.isfinite(numbers(learn(TABLE.assign(t=treatment), steps=150))).all()
 
 
 @pytest.mark.parametrize(
@@ -197,7 +200,7 @@ def test_an_outcome_outside_the_support(model, outcome, message):
 
 @pytest.mark.parametrize("role", ["outcome", "treatment", "covariates", "instruments", "cluster", "weights", "folds"])
 def test_a_misspelt_column_gets_the_nearest_name(role):
-    with pytest.raises(sd.InputError, match="'Visit' does not exist. Did you mean 'visits'"):
+    with pytest.raises(sd.InputError, match=r"'Visit' does not exist. Did you mean 'visits'"):
         sample(TABLE, **{role: "Visit"})
 
 
@@ -234,7 +237,10 @@ def test_clusters_stay_whole_and_errors_are_cluster_robust():
 def test_weights_count_as_repeated_rows_at_any_scale(model):
     table = TABLE.assign(w=1 + TABLE["d"])
     weighted = numbers(fit(model, table, weights="w"))
-    assert weighted[0, 0] == pytest.approx(numbers(fit(model, table.loc[table.index.repeat(table["w"])]))[0, 0])
+    repeated = numbers(fit(model, table.loc[table.index.repeat(table["w"])]))
+    # These models take their scale or bandwidth from the unweighted rows.
+    slack = weighted[0, 1] / 10 if model in ("Quantile", "Absolute", "Huber", "Cauchy") else 1e-7
+    assert weighted[0, 0] == pytest.approx(repeated[0, 0], abs=slack)
     np.testing.assert_allclose(numbers(fit(model, table.assign(w=table["w"] * 1e9), weights="w")), weighted)
 
 

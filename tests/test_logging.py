@@ -32,6 +32,7 @@ def plans(covariates=()):
 def offline_records():
     """The records of the one offline run here. The file is a LevelDB log: blocks of 32 KiB, of framed fragments."""
     wandb.finish()
+    wandb.teardown()  # Only now is the file flushed.
     (file,) = Path().glob("wandb/offline-run-*/*.wandb")
     raw, at, pending = file.read_bytes(), 7, b""
     while at + 7 <= len(raw):
@@ -55,7 +56,7 @@ def artifact_files(records):
 
 def test_an_offline_run_holds_the_estimates_config_curves_figures_and_saved_run(structdl):
     configs = [f"--config={ROOT / 'configs' / name}.yaml" for name in ("demo", "wandb")]
-    assert structdl("fit", *configs, *SHORT, "--output=run")[0] == 0
+    assert structdl("fit", *configs, *SHORT, "--output=run", f"--trainer.logger.save_dir={Path.cwd()}")[0] == 0
     result, records = sd.load("run"), list(offline_records())
     (table,) = Path().glob("wandb/offline-run-*/files/media/table/estimates*.json")
     logged = json.loads(table.read_text())
@@ -78,7 +79,7 @@ def test_an_offline_run_holds_the_estimates_config_curves_figures_and_saved_run(
 
 
 def test_rows_go_into_the_artifact_on_request():
-    sd.fit(sd.Linear(), plans(), logger=WandbLogger(), callbacks=[RunLogging(rows=True)])
+    sd.fit(sd.Linear(), plans(), logger=WandbLogger(save_dir=Path.cwd()), callbacks=[RunLogging(rows=True)])
     assert {"rows.parquet", "scores.parquet"} <= artifact_files(offline_records())
 
 
@@ -133,8 +134,9 @@ def test_the_sweep_sets_real_options_and_selects_on_held_out_loss(structdl):
 
 
 def test_without_a_logger_wandb_is_never_imported(monkeypatch, structdl):
-    for name in [name for name in sys.modules if name.partition(".")[0] == "wandb"]:
-        monkeypatch.setitem(sys.modules, name, None)
-    assert structdl("fit", f"--config={ROOT}/configs/demo.yaml", *SHORT, "--output=run")[0] == 0
+    with monkeypatch.context() as patch:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "wandb"]:
+            patch.setitem(sys.modules, name, None)
+        status, _, err = structdl("fit", f"--config={ROOT}/configs/demo.yaml", *SHORT, "--output=run")
+    assert status == 0 and "wandb" not in err.lower()
     assert [path.name for path in Path().iterdir()] == ["run"]
-    monkeypatch.undo()

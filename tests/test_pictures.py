@@ -67,6 +67,7 @@ def test_curves_are_found_along_one_treatment_at_a_time():
 
 def test_distributions_and_group_means_are_weighted(result):
     label, tidy = result.effects.columns[0], result.tidy()
+    assert result.effects.columns.tolist() == tidy["target"][:3].tolist()  # A row has no value of a group's mean.
     figure = result.plot_effects(label)
     assert line(figure, "Mean").get_xdata()[0] == pytest.approx(tidy["plugin"][0])
     assert sum(bar.get_height() for bar in figure.axes[0].patches) == pytest.approx(1)

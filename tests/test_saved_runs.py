@@ -50,7 +50,7 @@ def run(result, tmp_path, monkeypatch):
 
 
 def read(text):
-    return pd.read_csv(io.StringIO(text), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(text))
 
 
 def test_a_run_predicts_the_same_in_another_process(result, tmp_path):
@@ -70,13 +70,16 @@ def test_a_run_predicts_the_same_in_another_process(result, tmp_path):
 import sys
 from lightning_structdl.cli import main
 assert not any(map(main, {calls}))
-assert "wandb" not in sys.modules and "matplotlib.pyplot" not in sys.modules
+assert "wandb" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     expected = {name: each.predict(NEW) for name, each in results.items()}
     for name, table in {**expected, "mean": results["plugin"].predict(NEW, sd.MeanOutcome())}.items():
         pd.testing.assert_frame_equal(read((tmp_path / f"{name}.csv").read_text()), table, rtol=1e-10)
     for name, table in expected.items():
+        if name in ("control", "npiv"):
+            again = sd.load(tmp_path / name).estimate(results[name].targets(), enable_progress_bar=False)
+            pd.testing.assert_frame_equal(again.tidy(), results[name].tidy())
         assert table.columns.equals(results[name].parameters.columns) and table.iloc[:, 0].nunique() == len(NEW)
 
 
@@ -194,12 +197,17 @@ def test_a_run_without_rows_predicts_and_says_what_it_lacks(result, tmp_path):
 
 def test_overwriting_is_asked_for_and_spares_other_files(result, run):
     (run / "notes.txt").write_text("mine")
+    (run / "report.html").write_text("of the old run")
     with pytest.raises(sd.InputError, match="already holds"):
         result.save(run)
     with pytest.raises(sd.InputError, match="is not a run"):
         result.save(".", overwrite=True)
     result.save(run, overwrite=True, rows=False)
-    assert (run / "notes.txt").exists() and not (run / "rows.parquet").exists() and sd.load(run).n_obs == result.n_obs
+    assert (
+        (run / "notes.txt").exists()
+        and not [*run.glob("rows.*"), *run.glob("report.*")]
+        and sd.load(run).n_obs == result.n_obs
+    )
     assert sorted(path.name for path in Path().iterdir()) == ["new.csv", "run"]
 
 

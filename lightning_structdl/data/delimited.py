@@ -69,11 +69,11 @@ def read_delimited(path: Path, options: ReadOptions, guesses: list[str]) -> pd.D
         header = ["", *header]
 
     # The fast parser reads '1.234' as a fraction, so it sees numbers only where the file's one mark is known.
-    proven = proven_marks(pd.DataFrame(sample, dtype="string"))
-    if separator == "," and not proven and any("." in cell for row in sample for cell in row if _is_float(cell)):
-        proven = {"."}
+    proven = proven_marks(sample)
+    if separator == "," and not proven and any(re.fullmatch(r"-?\d+\.\d+", c) for row in sample for c in row):
+        proven = {"."}  # Where commas part the cells, points do not part thousands.
     mark = options.decimal or (next(iter(proven)) if len(proven) == 1 else "." if separator == "," else None)
-    parsing: dict[str, Any] = {"decimal": mark, "float_precision": "round_trip"} if mark else {"dtype": str}
+    parsing: dict[str, Any] = {"decimal": mark} if mark else {"dtype": str}
     body = text()
     for _ in islice(_rows(body, separator), at + 1):
         pass
@@ -102,10 +102,6 @@ def read_delimited(path: Path, options: ReadOptions, guesses: list[str]) -> pd.D
 
 def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
-def _is_float(cell: str) -> bool:
-    return bool(re.fullmatch(r"-?\d+\.\d+", cell))
 
 
 def _check_widths(lines: Iterable[str], separator: str, header: int, width: int, guesses: list[str]) -> None:

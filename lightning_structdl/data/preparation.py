@@ -83,7 +83,8 @@ def _interpreted(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
         "instrument": roles.instruments,
         "column": numbers + roles.categorical,
     }
-    labelled, found = {*roles.categorical, *(roles.outcomes if roles.options else [])}, {}
+    labelled = {*roles.categorical, *(roles.outcomes if roles.options else [])}
+    found: dict[str, pd.Series] = {}
     for role, names in by_role.items():
         for name in names:
             raw = column(frame, name, role)

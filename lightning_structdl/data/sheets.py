@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import compress, zip_longest
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from lightning_structdl.data import cells
 from lightning_structdl.exceptions import InputError, listing, require
 
 SAMPLE_ROWS = 2000
+_PLAIN = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?|NA")
 _CURRENCY = "[ \u00a0]?[$€£¥₹][ \u00a0]?"
 
 
@@ -83,9 +85,14 @@ def tidy_sheet(
     return pd.DataFrame(columns, copy=False).set_axis(names, axis=1)
 
 
-def proven_marks(sample: pd.DataFrame) -> set[str]:
-    """The decimal marks that some column of text proves."""
-    return {mark for name, values in sample.items() for mark in _Text(values, name).proven}
+def proven_marks(rows: Sequence[Sequence[str]]) -> set[str]:
+    """The decimal marks that some column proves."""
+    columns = [[cell for cell in column if cell] for column in zip_longest(*rows)]
+    plain = [all(map(_PLAIN.fullmatch, column)) for column in columns]
+    # Columns of nothing but plain numbers are judged as one, which keeps a wide file fast.
+    pooled = [cell for column in compress(columns, plain) for cell in column]
+    columns = [pooled, *(column for column, pool in zip(columns, plain, strict=True) if not pool)]
+    return {mark for column in columns for mark in _Text(pd.Series(column, dtype="string"), "").proven}
 
 
 class _Text:

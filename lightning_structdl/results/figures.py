@@ -97,11 +97,7 @@ def along(table: pd.DataFrame, covariate: pd.Series, weights: pd.Series) -> Figu
     require(not cells.is_array(values), f"column {covariate.name!r} holds arrays, so nothing can be drawn along it.")
     table, weights = table.reset_index(drop=True), weights.reset_index(drop=True)
     labelled = values.dtype != "float64"
-    if labelled:
-        groups = values.where(values.isin(values.value_counts().index[:MAX_GROUPS]))
-    else:
-        bins = int(np.clip(len(values) // 30, 2, MAX_GROUPS))
-        groups = values if values.nunique() <= MAX_GROUPS else pd.qcut(values, bins, duplicates="drop")
+    groups = values.where(values.isin(values.value_counts().index[:MAX_GROUPS])) if labelled else _bins(values)
     members = groups.groupby(groups, observed=True).groups
     x = np.arange(len(members)) if labelled else np.array([values[rows].median() for rows in members.values()])
     figure, panels = _panels(table.columns)
@@ -111,7 +107,10 @@ def along(table: pd.DataFrame, covariate: pd.Series, weights: pd.Series) -> Figu
         axes.vlines(x, low, high, color=_MAIN, alpha=0.3, linewidth=4, label="Middle 80% of rows (not an interval)")
         axes.plot(x, [np.average(v, weights=w) for v, w in parts], "o" if labelled else "o-", ms=4, label="Mean")
         if labelled:
-            axes.set_xticks(x, [_text(level, 18) for level in members], rotation=45, ha="right")
+            crowded = sum(len(str(level)) + 2 for level in members) > 32
+            axes.set_xticks(x, [_text(level, 18) for level in members], rotation=90 * crowded)
+        elif len(x) <= 5:
+            axes.set_xticks(x)
         left_out = f" ({groups.isna().sum():,} missing or rare rows not shown)" if groups.hasnans else ""
         axes.set_xlabel(_text(f"{covariate.name}{left_out}"))
         _zero_line(axes)
@@ -144,14 +143,18 @@ def control(table: pd.DataFrame, weights: pd.Series) -> Figure:
     controls = table.columns.drop("m")
     figure, panels = _panels(controls, (5.0, 3.4), 2)
     for axes, name in zip(panels, controls, strict=False):
-        bins = pd.qcut(table[name].to_numpy(), int(np.clip(len(table) // 30, 2, MAX_GROUPS)), duplicates="drop").codes
-        x, m = (
-            np.bincount(bins, table[each] * weights.to_numpy()) / np.bincount(bins, weights) for each in (name, "m")
-        )
+        bins, w = pd.factorize(_bins(table[name]), sort=True)[0], weights.to_numpy()
+        x, m = (np.bincount(bins, table[each] * w) / np.bincount(bins, w) for each in (name, "m"))
         axes.plot(x, m, "o-", color=_MAIN, markersize=4)
         axes.set(title="Control function", xlabel=_text(name), ylabel="Mean term in the index")
         _zero_line(axes)
     return figure
+
+
+def _bins(values: pd.Series) -> pd.Series:
+    """Each of a few values, or else quantiles of at least 30 rows."""
+    count = int(np.clip(len(values) // 30, 2, MAX_GROUPS))
+    return values if values.nunique() <= MAX_GROUPS else pd.qcut(values, count, duplicates="drop")
 
 
 def _panels(

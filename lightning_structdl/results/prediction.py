@@ -25,14 +25,14 @@ def shaped(
 ) -> pd.DataFrame:
     """`frame` with the derived columns that are `required`, or for targets all that it allows, and one row a case."""
     derive = data["derive"] or {}
-    option = data["options"] if isinstance(data["options"], str) else next(iter(data["options"]), None)
+    option = data["options"] if isinstance(data["options"], str) else next(iter(data["options"]), "")
     keys = [] if data["case"] is None else [data["case"], option]
     optional = [name for name in derivable(derive, frame) if for_targets or name in keys]
     frame = derived(frame, needed(derive, required + optional, frame))
     if not keys or option not in frame.columns:
         return frame
     attributes = layout.treatments if for_targets else []
-    frame, options = widen(frame, keys[0], keys[1], attributes, required, None)
+    frame, options = widen(frame, data["case"], option, attributes, required, None)
     new = [each for each in options if each not in layout.options]
     require(not new, f"column {option!r} has options that were not fitted: {listing(new)}.")
     absent = [f"{name}_{each}" for name in attributes for each in layout.options if each not in options]

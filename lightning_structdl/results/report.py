@@ -24,7 +24,8 @@ _CAPTIONS = {
     "effects": "Each row's value of each target, with no correction. Their mean is the plug-in.",
     "overlap": "How much the treatment still varies among rows with like covariates. Left of the line, a row's "
     "effect rests on extrapolation.",
-    "learning": "Each fold's loss in training. A validation loss that is still falling at the end asks for more steps.",
+    "learning": "Each fold's loss in training, on a scale of its own. A validation loss that is still falling at "
+    "the end asks for more steps.",
     "control": "What the first stage's residual, or selection, adds to the outcome's index. Flat means that it "
     "was not needed.",
 }
@@ -42,7 +43,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; m
   padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2.2rem } caption { display: none }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; border-block: 2px solid }
-th { border-bottom: 1px solid } th, td { padding: .3rem .6rem } td + td { white-space: nowrap }
+th { border-bottom: 1px solid } th, td { padding: .3rem .6rem } td + td, th { white-space: nowrap }
 .warning { background: #fff4e5; border-left: 4px solid #c8551b; padding: .5rem .8rem }
 figure { margin: 2rem 0; break-inside: avoid } img { max-width: 100% } figcaption, small { color: #555 }
 pre, .wide { overflow-x: auto } li { margin: .4rem 0 }

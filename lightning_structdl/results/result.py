@@ -65,7 +65,7 @@ class Result:
 
     @property
     def effects(self) -> pd.DataFrame:
-        """Each row's out-of-fold value of each target, with no correction. Their mean is the plug-in estimate."""
+        """Each row's out-of-fold value of each target that is a plain mean. Their mean is the plug-in estimate."""
         return self._table("values")
 
     @property
@@ -224,11 +224,13 @@ class Result:
             # One point stands for each curve, whose neighbours look much alike.
             repeats = {label for points in curves.values() for label in points.values()}
             repeats -= {points[sorted(points)[len(points) // 2]] for points in curves.values()}
-            names, rows = [label for label in self._run.labels if label not in repeats], self._tables["rows"]
-            found |= {"parameters": self.plot_parameters(), "effects": self.plot_effects(names)}
+            names, rows = [label for label in self._tables["values"] if label not in repeats], self._tables["rows"]
+            found["parameters"] = self.plot_parameters()
             covariates = [name for name in self._run.config["data"]["covariates"] if not cells.is_array(rows[name])]
-            for name in covariates[:_GALLERY_COVARIATES]:
-                found[f"effects along {name}"] = self.plot_effects(names[:3], along=name)
+            if names:
+                found["effects"] = self.plot_effects(names)
+                for name in covariates[:_GALLERY_COVARIATES]:
+                    found[f"effects along {name}"] = self.plot_effects(names[:3], along=name)
         optional = {"overlap": "overlap", "learning": "curves", "control": "control"}
         drawn = [name for name, table in optional.items() if len(self._tables.get(table, ()))]
         return found | {name: getattr(self, f"plot_{name}")() for name in drawn}
@@ -286,6 +288,7 @@ class Result:
         from lightning_structdl.results import figures
 
         chosen = [names] if isinstance(names, str) else list(names) or table.columns
+        require(len(chosen), "no target of this run has a value for each row: all are functions of averages.")
         table = pd.concat([column(table, name) for name in chosen], axis=1)
         if along is None:
             return figures.distributions(table, self._weights())
@@ -318,7 +321,7 @@ class Result:
 
 
 def _listed(targets: Target | Sequence[Target]) -> list[Target]:
-    listed = list(targets) if isinstance(targets, list | tuple) else [targets]
+    listed: list[Any] = list(targets) if isinstance(targets, list | tuple) else [targets]
     for target in listed:
         require(isinstance(target, Target), f"targets must be objects such as MarginalEffect(), not {target!r}.")
     return listed

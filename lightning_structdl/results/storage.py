@@ -25,6 +25,7 @@ from lightning_structdl.results.run import Run
 from lightning_structdl.results.tables import write_csv
 
 FORMAT_VERSION = 1
+REPORT = "report.html"
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def _move_in(staging: Path, target: Path) -> None:
     """run.json leaves first and arrives last, since it marks a finished run. The user's other files stay."""
     target.mkdir(exist_ok=True)
     if (target / "run.json").is_file():
-        for name in ["run.json", *_listed_files(target)]:
+        for name in ["run.json", REPORT, *_listed_files(target)]:
             (target / Path(name).name).unlink(missing_ok=True)
     for file in sorted(staging.iterdir(), key=lambda each: each.name == "run.json"):
         shutil.move(file, target / file.name)
@@ -134,7 +135,7 @@ def read(path: str | os.PathLike[str]) -> Stored:
             if _digest(directory / name) != digest:
                 raise ValueError(f"{name} has changed since it was written")
         facts |= {"layout": Layout(**facts["layout"]), "covariance": np.array(facts["covariance"], float).tolist()}
-        run = Run(**{field.name: facts[field.name] for field in fields(Run)})
+        run = Run(**{field.name: facts[field.name] for field in fields(Run) if field.name in facts})
         tables = {
             Path(name).stem: pd.read_parquet(directory / name) for name in facts["files"] if name.endswith(".parquet")
         }

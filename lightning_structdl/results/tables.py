@@ -12,14 +12,14 @@ import pandas as pd
 from lightning_structdl.results.run import Run
 
 _SENTENCES = {
-    "scores": "The most influential unit makes {largest_variance_share:.1%} of the variance; thin overlap widens "
-    "intervals by a factor of {widening:.2f}.",
+    "scores": "The most influential row or cluster makes {largest_variance_share:.1%} of the variance.",
     "folds": "Agreement among folds: p = {agreement_p_value:.2f}.",
     "training": "Held-out loss {held_out_loss:.5g} after {steps} steps; with constant parameters, "
     "{constant_model_loss:.5g}.",
     "overlap": "Rows with poor overlap: {rows_with_poor_overlap:,}; with a trimmed or bounded correction: "
     "{rows_trimmed_or_bounded:,}.",
     "first_stage": "First stage: F = {f_statistic:,.1f}.",
+    "bootstrap": "Errors of estimators that are not cross-fitted come from {draws:,} bootstrap draws.",
     "exogeneity": "Test that no control is needed: p = {p_value:.2g}.",
 }
 
@@ -112,7 +112,8 @@ def _setting(run: Run) -> list[str]:
 
 def _sentence(topic: str, figures: dict[str, Any]) -> str | None:
     """None for a topic that has no sentence, or that this kind of model fills with other figures."""
+    widened = " Thin overlap widens intervals by a factor of {widening:.2f}." * (figures.get("widening", 1) > 1)
     try:
-        return _SENTENCES[topic].format(**figures)
+        return (_SENTENCES[topic] + widened).format(**figures)
     except KeyError:
         return None
