@@ -21,7 +21,6 @@ from lightning_structdl.data.preparation import Roles, filtered, prepare
 from lightning_structdl.data.sample import Sample
 from lightning_structdl.data.sheets import ReadOptions
 from lightning_structdl.exceptions import require
-from lightning_structdl.networks.descent import EPOCH
 
 
 class CrossFitDataModule(Component, LightningDataModule):
@@ -94,8 +93,8 @@ class CrossFitDataModule(Component, LightningDataModule):
         checks.check_roles({**roles, "instrument": self.instruments, "selected": _names(selected)})
 
     def train_dataloader(self) -> Iterable[int]:
-        """An epoch's steps. Each fold draws its own rows from tensors that are already on the device."""
-        return range(EPOCH)
+        """One batch an epoch. The model takes several steps in it, on rows that are already on the device."""
+        return range(1)
 
     def config(self) -> dict[str, Any]:
         """The `data` section of a config for this module."""

@@ -19,6 +19,7 @@ _SENTENCES = {
     "overlap": "Rows with poor overlap: {rows_with_poor_overlap:,}; with a trimmed or bounded correction: "
     "{rows_trimmed_or_bounded:,}.",
     "first_stage": "First stage: F = {f_statistic:,.1f}.",
+    "instrument": "First stage: F = {f_statistic:,.1f}; it is faint for {share_with_faint_first_stage:.0%} of rows.",
     "bootstrap": "Errors of estimators that are not cross-fitted come from {draws:,} bootstrap draws.",
     "exogeneity": "Test that no control is needed: p = {p_value:.2g}.",
 }
