@@ -171,7 +171,7 @@ def test_predict_on_the_command_line(result, run, structdl):
         (["predict", "run", "new.csv", "--output=no/such.csv"], "cannot write"),
         (["predict", "run", "new.csv", "--targets=MeanOutcom"], "Did you mean 'MeanOutcome'"),
         (["estimate", "run", "--targets=[OptimalPrice]"], "lower"),
-        (["estimate", "run", "--targets=[{"], "cannot be read"),
+        (["estimate", "run", "--targets=[{"], "not valid YAML"),
         (["estimate", "run", "--targets=MeanOutcome", "--output=run"], "already holds"),
     ],
 )

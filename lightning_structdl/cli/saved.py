@@ -3,10 +3,9 @@
 from argparse import ArgumentParser, Namespace
 
 import jsonargparse
-import yaml
 
-from lightning_structdl.exceptions import InputError
-from lightning_structdl.plugins import load_plugins, resolve
+from lightning_structdl.cli.arguments import as_input_errors, prepared
+from lightning_structdl.plugins import load_plugins
 from lightning_structdl.results.result import Result, load
 from lightning_structdl.targets.base import Target
 
@@ -32,15 +31,5 @@ def parse_targets(text: str) -> list[Target]:
     """The targets in a YAML list, or one alone."""
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_argument("--targets", type=list[Target])
-    try:
-        given = yaml.safe_load(text)
-        listed = given if isinstance(given, list) else [given]
-        specs = [each if isinstance(each, dict) else {"class_path": str(each)} for each in listed]
-        for spec in specs:
-            name = str(spec.get("class_path"))
-            spec["class_path"] = name if "." in name else resolve("target", name)
-        return list(parser.instantiate(parser.parse_object({"targets": specs})).targets)
-    except InputError:
-        raise
-    except (yaml.YAMLError, jsonargparse.ArgumentError, ValueError, TypeError) as error:
-        raise InputError(f"--targets {text!r} cannot be read: {' '.join(str(error).split())[:500]}") from error
+    with as_input_errors():
+        return list(parser.instantiate(parser.parse_args(prepared([f"--targets={text}"])[0])).targets or ())
