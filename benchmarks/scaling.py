@@ -39,14 +39,14 @@ def work(rows: str, folds: str, *devices: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", nargs="?", choices=["processes", "rows"], default="processes")
-    parser.add_argument("--rows", type=int, help="By default 200,000 for `processes`; for `rows`, the larger size.")
+    parser.add_argument("--rows", type=int, help="By default 600,000 for `processes`; for `rows`, the larger size.")
     parser.add_argument("--quick", action="store_true", help="Tiny tables, to check that it runs.")
     parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.worker:
         return work(*args.worker)
     if args.what == "processes":
-        rows, folds = (300, 2) if args.quick else (args.rows or 200_000, 10)
+        rows, folds = (300, 2) if args.quick else (args.rows or 600_000, 10)
         one, two = runs = in_fresh_process(__file__, rows, folds, 1, 2)
         gap = abs(one["estimate"] - two["estimate"]) / one["std_error"]
         verdict = f"Speed-up by the clock: {one['wall'] / two['wall']:.2f}. Gap in standard errors: {gap:.1e}."

@@ -76,10 +76,10 @@ def test_a_trainer_with_lightnings_defaults_gives_the_same_result(reference, tmp
 
 
 def test_a_checkpoint_from_the_middle_of_a_pass_resumes_after_the_finished_folds(reference):
-    saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=50, save_top_k=-1)
+    saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=60, save_top_k=-1)
     sd.fit(model(folds_per_pass=1), data(), callbacks=[saver])
     watcher = Watcher()
-    Trainer(callbacks=[watcher], **QUIET).fit(model(), datamodule=data(), ckpt_path="saved/step=50.ckpt")
+    Trainer(callbacks=[watcher], **QUIET).fit(model(), datamodule=data(), ckpt_path="saved/step=60.ckpt")
     assert watcher.trained == {"fold_1", "fold_2"}
     np.testing.assert_allclose(numbers(watcher.result), reference, atol=1e-5)
 

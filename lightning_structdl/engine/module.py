@@ -19,6 +19,7 @@ from lightning_structdl.data.sample import Columns, Sample
 from lightning_structdl.engine.fingerprint import Fingerprint, differences, fingerprint
 from lightning_structdl.engine.limits import check_settings, take_step_limit
 from lightning_structdl.exceptions import FitError, InputError, require
+from lightning_structdl.networks.descent import EPOCH
 from lightning_structdl.targets.base import Target
 
 if TYPE_CHECKING:
@@ -253,12 +254,17 @@ class CrossFitModule(Component, LightningModule, ABC):
                 self.trainer.optimizers = [self.current.descent.optimizer]
 
     def training_step(self, batch: int, batch_idx: int) -> None:
-        if self.current is None or (descent := self.current.descent) is None or descent.finished:
+        """An epoch's steps at once, since Lightning's work for a batch is a fair part of a step this small."""
+        if self.current is None or (descent := self.current.descent) is None:
             return
-        index = descent.batch()
-        descent.backward(self.current.training_losses(index), index)
-        self.optimizers().step()  # type: ignore[union-attr]
-        descent.advance()
+        optimizer = self.optimizers()
+        for _ in range(EPOCH):
+            if descent.finished:
+                return
+            index = descent.batch()
+            descent.backward(self.current.training_losses(index), index)
+            optimizer.step()  # type: ignore[union-attr]
+            descent.advance()
 
     def on_train_epoch_end(self) -> None:
         """The callbacks have run by now, so a trained pass is also scored."""
@@ -281,7 +287,7 @@ class CrossFitModule(Component, LightningModule, ABC):
         checkpoint.pop("loops", None)  # Resuming in mid-epoch would skip the hook that begins a pass.
 
     @classmethod
-    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> NoReturn:  # type: ignore[override]
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> NoReturn:
         raise InputError(
             "a checkpoint holds finished folds, but not the data that make them a result. Pass it to Trainer.fit as "
             "ckpt_path, or store a run with model.result.save(path) and open it with load(path)."
