@@ -5,94 +5,154 @@ from importlib.metadata import version as _version
 from lightning_structdl.api import fit
 from lightning_structdl.callbacks.aggregation import Aggregation
 from lightning_structdl.callbacks.logging import RunLogging
-from lightning_structdl.callbacks.stages import InfluenceScores
-from lightning_structdl.callbacks.stages import LambdaEstimation
-from lightning_structdl.data.sheets import ReadOptions
-from lightning_structdl.data.folds import NoSplitting
-from lightning_structdl.data.folds import ThreeWay
-from lightning_structdl.data.folds import TwoWay
+from lightning_structdl.callbacks.stages import InfluenceScores, LambdaEstimation
+from lightning_structdl.data.folds import NoSplitting, ThreeWay, TwoWay
 from lightning_structdl.data.module import CrossFitDataModule
+from lightning_structdl.data.sheets import ReadOptions
 from lightning_structdl.endogeneity.adversary import Adversary
 from lightning_structdl.endogeneity.control import ControlFunction
 from lightning_structdl.engine.space import Restriction
-from lightning_structdl.exceptions import DataWarning
-from lightning_structdl.exceptions import FitError
-from lightning_structdl.exceptions import InferenceWarning
-from lightning_structdl.exceptions import InputError
-from lightning_structdl.exceptions import OverlapWarning
-from lightning_structdl.exceptions import StructDLError
-from lightning_structdl.exceptions import StructDLWarning
-from lightning_structdl.exceptions import TrainingWarning
-from lightning_structdl.exceptions import WeakInstrumentWarning
-from lightning_structdl.lambdas.assigned import PropensityLambda
-from lightning_structdl.lambdas.assigned import RandomizedLambda
+from lightning_structdl.exceptions import (
+    DataWarning,
+    FitError,
+    InferenceWarning,
+    InputError,
+    OverlapWarning,
+    StructDLError,
+    StructDLWarning,
+    TrainingWarning,
+    WeakInstrumentWarning,
+)
+from lightning_structdl.lambdas.assigned import PropensityLambda, RandomizedLambda
 from lightning_structdl.lambdas.constant import ConstantLambda
 from lightning_structdl.lambdas.learned import LearnedLambda
 from lightning_structdl.lambdas.regressed import RegressedLambda
 from lightning_structdl.lambdas.representer import LearnedRepresenter
-from lightning_structdl.models.binary import Fractional
-from lightning_structdl.models.binary import Logit
-from lightning_structdl.models.counts import Poisson
+from lightning_structdl.models.binary import Fractional, Logit, Probit
+from lightning_structdl.models.censored import Tobit
+from lightning_structdl.models.choice import ConditionalLogit, MultinomialLogit
+from lightning_structdl.models.continuous import Gamma, Gaussian
+from lightning_structdl.models.counts import NegativeBinomial, Poisson
+from lightning_structdl.models.instrumental import ReducedFormIV
 from lightning_structdl.models.linear import Linear
+from lightning_structdl.models.markets import CobbDouglas, ShareLogit
+from lightning_structdl.models.robust import Absolute, Cauchy, Huber, Quantile
 from lightning_structdl.models.structural import StructuralModel
 from lightning_structdl.networks.mlp import MLP
 from lightning_structdl.networks.training import Training
-from lightning_structdl.results.result import Result
-from lightning_structdl.results.result import load
+from lightning_structdl.npiv.bases import Polynomial, Splines
+from lightning_structdl.npiv.model import NPIV
+from lightning_structdl.npiv.targets import WeightedMarginalEffect
+from lightning_structdl.npiv.variance import NeighbourVariance, ProjectedVariance
+from lightning_structdl.plugins import PluginWarning, load_plugins
+from lightning_structdl.results.result import Result, load
 from lightning_structdl.simulation.calibration import calibrate
+from lightning_structdl.strategies.parallel import FoldParallel
 from lightning_structdl.targets.base import Target
-from lightning_structdl.targets.effects import AverageParameter
-from lightning_structdl.targets.effects import Contrast
-from lightning_structdl.targets.effects import MarginalEffect
-from lightning_structdl.models.exports import *
-from lightning_structdl.targets.exports import *
-from lightning_structdl.npiv import *
-from lightning_structdl.strategies import *
+from lightning_structdl.targets.custom import Average, Combination, MomentCondition
+from lightning_structdl.targets.demand import ConsumerSurplus, Elasticity, ReturnsToScale, WillingnessToPay
+from lightning_structdl.targets.effects import (
+    AverageParameter,
+    Contrast,
+    Curvature,
+    EffectOnTreated,
+    MarginalEffect,
+    MeanOutcome,
+)
+from lightning_structdl.targets.heterogeneity import ByGroup, Heterogeneity, Projection, SortedEffects
+from lightning_structdl.targets.policies import (
+    EstimatedPolicyProfit,
+    OptimalPrice,
+    OptimalProfit,
+    PersonalizationGain,
+    PolicyValue,
+)
 
 __version__ = _version("lightning-structdl")
 
 __all__ = [
+    "MLP",
+    "NPIV",
+    "Absolute",
     "Adversary",
     "Aggregation",
+    "Average",
     "AverageParameter",
+    "ByGroup",
+    "Cauchy",
+    "CobbDouglas",
+    "Combination",
+    "ConditionalLogit",
     "ConstantLambda",
+    "ConsumerSurplus",
     "Contrast",
     "ControlFunction",
     "CrossFitDataModule",
+    "Curvature",
     "DataWarning",
+    "EffectOnTreated",
+    "Elasticity",
+    "EstimatedPolicyProfit",
     "FitError",
+    "FoldParallel",
     "Fractional",
+    "Gamma",
+    "Gaussian",
+    "Heterogeneity",
+    "Huber",
     "InferenceWarning",
     "InfluenceScores",
-    "FoldParallel",
     "InputError",
     "LambdaEstimation",
     "LearnedLambda",
     "LearnedRepresenter",
     "Linear",
     "Logit",
-    "MLP",
     "MarginalEffect",
+    "MeanOutcome",
+    "MomentCondition",
+    "MultinomialLogit",
+    "NegativeBinomial",
+    "NeighbourVariance",
     "NoSplitting",
+    "OptimalPrice",
+    "OptimalProfit",
     "OverlapWarning",
+    "PersonalizationGain",
+    "PluginWarning",
     "Poisson",
+    "PolicyValue",
+    "Polynomial",
+    "Probit",
+    "ProjectedVariance",
+    "Projection",
     "PropensityLambda",
+    "Quantile",
     "RandomizedLambda",
     "ReadOptions",
+    "ReducedFormIV",
     "RegressedLambda",
     "Restriction",
     "Result",
+    "ReturnsToScale",
     "RunLogging",
+    "ShareLogit",
+    "SortedEffects",
+    "Splines",
     "StructDLError",
     "StructDLWarning",
     "StructuralModel",
     "Target",
     "ThreeWay",
+    "Tobit",
     "Training",
     "TrainingWarning",
     "TwoWay",
     "WeakInstrumentWarning",
+    "WeightedMarginalEffect",
+    "WillingnessToPay",
     "calibrate",
     "fit",
     "load",
+    "load_plugins",
 ]

@@ -77,7 +77,8 @@ class ControlFunction(Component):
         check_rank(sample.t, layout.expanded(layout.treatments + layout.instruments), "treatments and instruments")
         require(
             self.first_stage is None or not model.space(sample.x.names, 1).classical,
-            "with constant parameters the first stage is linear. Give covariates, or set control_function.linear to false.",
+            "with constant parameters the first stage is linear. Give covariates, "
+            "or set control_function.linear to false.",
         )
         if sample.selected is None:
             self._check_endogenous(sample)
@@ -86,7 +87,8 @@ class ControlFunction(Component):
         for target in targets:
             require(
                 target.allows_control_function,
-                f"{type(target).__name__} is not identified with a control function: it would depend on the unobserved V.",
+                f"{type(target).__name__} is not identified with a control function: "
+                "it would depend on the unobserved V.",
             )
         return len(self.names(sample))
 
@@ -98,7 +100,8 @@ class ControlFunction(Component):
             values = sample.frame[name].value_counts(normalize=True)
             require(
                 name not in layout.levels and len(values) >= FEWEST_VALUES and values.iloc[0] <= 0.5,
-                f"endogenous treatment {name!r} is discrete ({len(values)} values, the commonest in {values.iloc[0]:.0%} "
+                f"endogenous treatment {name!r} is discrete ({len(values)} values, "
+                f"the commonest in {values.iloc[0]:.0%} "
                 "of rows), so its residual is no valid control. Use the model ReducedFormIV or NPIV; or, if it is "
                 "exogenous, list only the others under control_function.endogenous.",
             )
@@ -152,7 +155,8 @@ class ControlFunction(Component):
         findings.warn(
             weakest < WEAK_F,
             WeakInstrumentWarning,
-            f"The instruments barely predict {names[strengths.index(weakest)]!r} (F = {weakest:.1f}, below {WEAK_F:g}), so "
+            f"The instruments barely predict {names[strengths.index(weakest)]!r} (F = "
+            f"{weakest:.1f}, below {WEAK_F:g}), so "
             "the estimate may be biased and its interval far too narrow. Find stronger instruments.",
         )
         pull, controls, base = (by_row(records, key) for key in ("pull", "controls", "exogeneity_base"))

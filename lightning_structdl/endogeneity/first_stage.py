@@ -54,6 +54,7 @@ class FirstStage(ABC):
         ]
         self.second_stage = replace(second, controls=[self.standardised(at, each) for at, each in enumerate(raw)])
         self.terms: list[Tensor] = []
+        self._baselines: list[Tensor] = []
 
     @abstractmethod
     def read_response(self) -> Tensor: ...
@@ -147,16 +148,18 @@ class FirstStage(ABC):
         m = with_controls(fit.theta[rows], fit.v[rows])[:, 0] - theta[:, 0]
         batch, seen = fit.batch(rows), self.sample.loss_weights[rows] > 0
         pull = -gradient(lambda each: fit.model.losses(batch.y, batch.t, each, fit.tuning).sum(-1), theta)[:, 0] * seen
+        # Held fixed in the test of exogeneity, so that the controls vary only through the instruments.
+        baseline = self.without_instruments(at)[rows]
         return {
             "scores": scores + self.terms[at][rows] if self.terms else scores,
             "parameters": theta,
             "m": m,
             "weights/mean_control": level[:size],
             "first_stage_residuals": (self.response - self.fitted[at])[rows],
-            "moved": (self.fitted[at] - self.without_instruments(at))[rows],
+            "moved": self.fitted[at][rows] - baseline,
             "controls": fit.v[rows],
             "pull": pull,
-            "exogeneity_base": torch.cat([torch.ones_like(m)[:, None], fit.model.regressors(batch.t)], dim=1),
+            "exogeneity_base": torch.cat([torch.ones_like(m)[:, None], fit.model.regressors(batch.t), baseline], dim=1),
         }
 
     def without_instruments(self, at: int) -> Tensor:
@@ -172,8 +175,6 @@ class FirstStage(ABC):
             else:
                 self._baselines = regress(self.learner.reading(names).briefly, "without instruments", self.fitted)
         return self._baselines[at]
-
-    _baselines: Sequence[Tensor] = ()
 
 
 class Residuals(FirstStage):

@@ -13,7 +13,7 @@ from lightning_structdl.engine.learner import Learner
 from lightning_structdl.engine.module import Pass, Record
 from lightning_structdl.exceptions import FitError, require
 from lightning_structdl.inference.coordinates import Coordinates
-from lightning_structdl.inference.scores import Representer, influence_scores, quadratic
+from lightning_structdl.inference.scores import Representer, influence_scores, overlap, quadratic
 from lightning_structdl.lambdas import default_estimator
 from lightning_structdl.lambdas.base import Evidence
 from lightning_structdl.networks.descent import Descent, pick
@@ -150,7 +150,8 @@ class StructuralPass(Pass):
         if not (finite := record["scores"].isfinite().all(1)).all():
             first = self.sample.frame.index[rows[~finite].cpu().numpy()].tolist()[0]
             raise FitError(
-                f"a target or its correction is NaN or infinite in {int((~finite).sum()):,} rows, first in row {first!r}. "
+                f"a target or its correction is NaN or infinite in {int((~finite).sum()):,} "
+                f"rows, first in row {first!r}. "
                 "Check that the target is defined there; if it divides by a parameter, bound that away from zero."
             )
         return {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in record.items()}
@@ -158,7 +159,10 @@ class StructuralPass(Pass):
     def _lambda_record(self, fit: FoldFit, representer: Representer) -> Record:
         if representer.hessian is None or self.space.classical:
             return {}
-        record = {"eigenvalues": torch.linalg.eigvalsh(representer.hessian)[:, [0, -1]]}
+        record = {
+            "eigenvalues": torch.linalg.eigvalsh(representer.hessian)[:, [0, -1]],
+            "overlap": overlap(representer.hessian),
+        }
         if len(self.space.names) <= MAX_STORED_LAMBDA:
             coordinates = fit.coordinates
             back = torch.linalg.inv(coordinates.basis) * coordinates.dispersion[0, self.space.equation].sqrt()

@@ -70,7 +70,8 @@ def wald_test(
 ) -> tuple[float, float]:
     """The robust χ² statistic and p-value of `tested` (rows, k) in a regression of y on those and `others`."""
     design, count = torch.cat([tested, others], dim=1), tested.shape[1]
-    design = design - (design.std(0) > 0) * design.mean(0)  # `others` has a constant, so this changes no test.
+    varies = design.std(0) > 1e-12 * design.abs().mean(0)
+    design = design - varies * design.mean(0)  # `others` has a constant, so this changes no test.
     coefficients, covariance = robust_regression(y, design / design.norm(dim=0).clamp_min(1e-300), weights, clusters)
     statistic = coefficients[:count] @ torch.linalg.pinv(covariance[:count, :count]) @ coefficients[:count]
     return float(statistic), float(torch.special.gammaincc(statistic.new_tensor(count / 2), statistic / 2))

@@ -67,6 +67,16 @@ def invert(hessian: Tensor, target_gradient: Tensor, ridge: float, trim: float) 
     return Representer(representer, values[:, 0] + ridge < floor, information.where(thin, torch.nan), hessian)
 
 
+def overlap(hessian: Tensor) -> Tensor:
+    """The least information about a parameter, net of those before it, over that about the first: (rows, p, p) → (rows,).
+
+    For a whitened Λ(x) of one treatment, it is the treatment's variance at x over its overall variance.
+    """
+    factor, failed = torch.linalg.cholesky_ex(hessian)
+    pivots = factor.diagonal(dim1=1, dim2=2).square()
+    return torch.where(failed > 0, 0.0, pivots.amin(1) / pivots[:, 0])
+
+
 def variance_shortfall(corrections: Tensor, information: Tensor, realised: Tensor, weights: Tensor) -> Tensor:
     """The variance that the scores miss where overlap is thin. Equation (7): (rows, k) each, and (rows,) → (k,).
 

@@ -47,6 +47,8 @@ class _Assigned(MatrixLambda):
 class PropensityLambda(_Assigned):
     """Λ(x) from a network for the chance of each arm. The default for a treatment with at most 12 values."""
 
+    trimming = 8.0  # A rare arm's weight is far noisier than a dose's, and equation (7) keeps the interval honest.
+
     def representers(self, evidence: Evidence) -> list[Representer]:
         require(evidence.assignment.arms, "PropensityLambda needs a treatment with few values. Use LearnedLambda.")
         assignment = evidence.assignment.reading(self.covariates)

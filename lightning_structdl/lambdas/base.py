@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -74,8 +75,10 @@ class MatrixLambda(LambdaEstimator):
     Args:
         covariates: The only covariates that Λ depends on. By default, all.
         ridge: Added to the eigenvalues of Λ(x), in units where the mean Hessian is the identity.
-        trim: No eigenvalue falls below this times the typical row's smallest. By default 4/√n.
+        trim: No eigenvalue falls below this times the typical row's smallest. By default 4/√n, or for arms 8/√n.
     """
+
+    trimming: ClassVar[float] = 4.0
 
     def __init__(self, covariates: list[str] | None = None, ridge: float = 0.0, trim: float | None = None) -> None:
         require(ridge >= 0, f"ridge must not be negative, but is {ridge}.")
@@ -97,7 +100,7 @@ class MatrixLambda(LambdaEstimator):
         """For each fold, Λ̂(x) on its held-out rows: (rows, p, p)."""
 
     def representers(self, evidence: Evidence) -> list[Representer]:
-        trim = min(4 / len(evidence.learner.weights) ** 0.5, 0.5) if self.trim is None else self.trim
+        trim = min(self.trimming / len(evidence.learner.weights) ** 0.5, 0.5) if self.trim is None else self.trim
         pairs = zip(self.matrices(evidence), self.gradients(evidence), strict=True)
         return [invert(matrix, gradient, self.ridge, trim) for matrix, gradient in pairs]
 

@@ -11,10 +11,10 @@ MAX_LOG_SCALE = 3.0
 
 
 class LearnedLambda(MatrixLambda):
-    """A network for Λ(x)⁻¹, fitted by a Gaussian likelihood of the rows' Hessians. The default for a continuous treatment.
+    """A network for Λ(x)⁻¹, fitted by a Gaussian likelihood of the rows' Hessians.
 
-    For a linear model this is a regression of the treatment on x that also learns its variance. One fit serves
-    every target, and Λ̂(x) is always positive definite.
+    It is the default for a continuous treatment. For a linear model it is a regression of the treatment on x that
+    also learns its variance. One fit serves every target, and Λ̂(x) is always positive definite.
     """
 
     def matrices(self, evidence: Evidence) -> list[Tensor]:

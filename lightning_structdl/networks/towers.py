@@ -82,7 +82,7 @@ class Towers(nn.Module):
         return part
 
     def discover(self, fold: int, x: Tensor, residuals: Tensor) -> None:
-        """Let each tower find one fold's jumps and products, from its features (rows, features) and residuals (rows, outputs)."""
+        """Find one fold's jumps and products, from its features (rows, features) and residuals (rows, outputs)."""
         for tower, (inputs, outputs) in zip(self.towers, self.wiring, strict=True):
             if (discoveries := cast(StackedMLP, tower).discoveries) is not None:
                 discoveries.search(fold, x if inputs is None else x[:, inputs], residuals[:, outputs])

@@ -62,10 +62,11 @@ def assemble(model: CrossFitModule) -> Result:
         factor = torch.ones_like(estimate)
         factor[at] = error / covariance[at, at].sqrt().clamp_min(1e-300)
         covariance = covariance * factor * factor[:, None]
+    row_wise = [target.is_average for target, each in zip(job.targets, job.labels, strict=True) for _ in each]
     per_row_tables = {
         "parameters": per_row(averaged("parameters"), model.parameter_names),
         "scores": per_row(scores, labels),
-        "values": per_row(over_repeats("values").mean(0), labels),
+        "values": per_row(over_repeats("values").mean(0), labels).loc[:, row_wise],
         "rows": _used_rows(model),
         **{name: per_row(values, columns) for name, (values, columns) in findings.tables.items()},
     }

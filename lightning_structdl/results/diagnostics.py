@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from lightning_structdl.models.structural import StructuralModel
 
 FEW_CLUSTERS = 30
-POOR_OVERLAP = 0.05
-"""A row has poor overlap if Λ̂(x) is below this share of the mean Hessian in some direction."""
+POOR_OVERLAP = 0.1
+"""A row has poor overlap if the covariates leave the treatment less than this share of its variance."""
 
 
 @dataclass
@@ -64,8 +64,10 @@ def diagnose_scores(sample: Sample, scores: Tensor, widening: Tensor, findings: 
     findings.warn(
         largest > max(1 / 3, 20 / units),
         InferenceWarning,
-        f"One {unit} makes {largest:.0%} of the variance of {findings.labels[worst]} (see row {top.tolist()[0]!r}), so its "
-        "interval is unreliable. Look for an error or an extreme treatment there, and report the estimate without it too.",
+        f"One {unit} makes {largest:.0%} of the variance of {findings.labels[worst]} (see row "
+        f"{top.tolist()[0]!r}), so its "
+        "interval is unreliable. Look for an error or an extreme treatment there, "
+        "and report the estimate without it too.",
     )
     findings.warn(
         sample.clusters is not None and units < FEW_CLUSTERS,
@@ -146,8 +148,8 @@ def _overlap(model: "StructuralModel", findings: Findings) -> None:
     if "eigenvalues" in records[0]:
         eigenvalues = by_row(records, "eigenvalues")
         smallest, largest = eigenvalues.unbind(1)
-        # A row that is uninformative in every direction (a near-certain outcome) is no sign of poor overlap.
-        poor = smallest / largest.clamp(1e-12, 1) < POOR_OVERLAP
+        overlap = by_row(records, "overlap")
+        poor = overlap < POOR_OVERLAP
         conditioning = largest / smallest.clamp_min(1e-12)
         values |= {
             "smallest_eigenvalue": float(smallest.min()),
@@ -155,7 +157,7 @@ def _overlap(model: "StructuralModel", findings: Findings) -> None:
             "median_condition_number": float(conditioning.median()),
             "largest_condition_number": float(conditioning.max()),
         }
-        table, columns = [eigenvalues], ["smallest_eigenvalue", "largest_eigenvalue"]
+        table, columns = [overlap[:, None], eigenvalues], ["overlap", "smallest_eigenvalue", "largest_eigenvalue"]
         if "lambda" in records[0] and (matrices := by_row(records, "lambda")).shape[1] == len(names):
             pairs = [(a, b) for a in range(len(names)) for b in range(a, len(names))]
             table += [matrices[:, a, b, None] for a, b in pairs]
@@ -166,7 +168,8 @@ def _overlap(model: "StructuralModel", findings: Findings) -> None:
     findings.warn(
         poor.double().mean() > 0.05 or widening > 1.2,
         OverlapWarning,
-        f"Overlap is poor: the covariates nearly determine the treatment for {int(poor.sum()):,} of {len(poor):,} rows, "
+        "Overlap is poor: the covariates nearly determine the treatment for "
+        f"{int(poor.sum()):,} of {len(poor):,} rows, "
         "where the estimate rests on extrapolation"
         + (f", and intervals were widened by up to {widening - 1:.0%}" if widening > 1 else "")
         + ". Restrict the sample with 'where', or leave out covariates that predict only the treatment.",
