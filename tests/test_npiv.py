@@ -224,7 +224,7 @@ def test_a_network_learns_a_curve(critic):
 def test_networks_do_not_depend_on_how_folds_and_draws_are_grouped(frame):
     settings = {**SMALL, "estimators": list(ESTIMATORS), "sieve": sd.Polynomial(2), "bootstrap": 20}
     together, apart = (fit(sd.NPIV(**settings, folds_per_pass=size), data(frame, folds=3)) for size in (23, 2))
-    assert np.isfinite(figures(together)).all()
+    assert together.tidy().std_error.isna().tolist() == [name == "cross_fitted_identity_score" for name in ESTIMATORS]
     np.testing.assert_allclose(figures(together), figures(apart), rtol=1e-3)
 
 

@@ -63,13 +63,17 @@ def diagnose_errors(model: "NPIV", findings: Findings) -> None:
         bounds = estimates.quantile(estimates.new_tensor([0.025, 0.975]), dim=0).T.tolist()
         intervals = {findings.labels[at]: each for at, each in zip(places, bounds, strict=True)}
         findings.values["bootstrap"] = {"draws": len(draws), "percentile_intervals": intervals}
-    biased = [at for at, each in enumerate(estimators) if model.withholds(each)]
-    names = listing(dict.fromkeys(estimators[at].name for at in biased))
-    if not draws:
-        findings.errors |= dict.fromkeys(biased, math.nan)
+    withheld = [at for at, each in enumerate(estimators) if model.withholds(each) and at not in findings.errors]
+    findings.errors |= dict.fromkeys(withheld, math.nan)
     findings.warn(
-        biased,
+        withheld,
         InferenceWarning,
-        (f"The bootstrap does not allow for the bias of {names}" if draws else f"No error is reported for {names}")
-        + ": with a network for h, a plug-in is biased enough that its intervals cover too seldom. Use identity_score.",
+        f"No error is reported for {listing(dict.fromkeys(estimators[at].name for at in withheld))}: with a network "
+        "for h, the analytic intervals cover far too seldom in simulations. Use identity_score or efficient_score.",
+    )
+    findings.warn(
+        model.network is not None and len(withheld) < len(estimators),
+        InferenceWarning,
+        "With a network for h, 95% intervals of the scores covered about 90% in simulations, and the plug-ins have a "
+        "bias that no bootstrap allows for. Check the result against the default splines, by leaving network unset.",
     )

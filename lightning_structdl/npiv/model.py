@@ -115,8 +115,8 @@ class NPIV(CrossFitModule):
         return [MarginalEffect()]
 
     def withholds(self, estimator: Estimator) -> bool:
-        """Whether an estimator's analytic errors are known to be too small."""
-        return self.network is not None and not estimator.corrected
+        """Whether an estimator's analytic errors are known to mislead: see benchmarks/npiv.py."""
+        return self.network is not None and (not estimator.corrected or estimator.name == "cross_fitted_identity_score")
 
     def plan(self, data: CrossFitDataModule, targets: Sequence[Target], seed: int) -> list[Fold]:
         sample = data.sample
