@@ -68,9 +68,10 @@ def invert(hessian: Tensor, target_gradient: Tensor, ridge: float, trim: float) 
 
 
 def overlap(hessian: Tensor) -> Tensor:
-    """The least information about a parameter, net of those before it, over that about the first: (rows, p, p) → (rows,).
+    """The least information about a parameter, net of those before it, over that about the first.
 
-    For a whitened Λ(x) of one treatment, it is the treatment's variance at x over its overall variance.
+    (rows, p, p) → (rows,). For a whitened Λ(x) of one treatment, it is the treatment's variance at x over its overall
+    variance.
     """
     factor, failed = torch.linalg.cholesky_ex(hessian)
     pivots = factor.diagonal(dim1=1, dim2=2).square()

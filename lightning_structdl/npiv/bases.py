@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_structdl.components import Component
 from lightning_structdl.exceptions import require
-from lightning_structdl.inference.selection import Roles, Spaces, products
+from lightning_structdl.inference.sieve_choice import Roles, Spaces, products
 from lightning_structdl.inference.sieves import Sieve, Term, reads
 
 ROWS_PER_PRODUCT = 5

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_structdl.data.layout import Layout
 from lightning_structdl.exceptions import require
 from lightning_structdl.inference.distance import BLOCK, MinimumDistance, Projection
-from lightning_structdl.inference.selection import Roles, Spaces
+from lightning_structdl.inference.sieve_choice import Roles, Spaces
 from lightning_structdl.inference.sieves import Sieve
 from lightning_structdl.npiv.function import Function
 from lightning_structdl.npiv.targets import Derivative

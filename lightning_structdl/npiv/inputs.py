@@ -11,7 +11,7 @@ from lightning_structdl.data.expressions import column
 from lightning_structdl.data.layout import Layout
 from lightning_structdl.data.sample import Sample
 from lightning_structdl.exceptions import require, unknown
-from lightning_structdl.inference.selection import Roles
+from lightning_structdl.inference.sieve_choice import Roles
 from lightning_structdl.networks.features import Features
 
 

@@ -12,7 +12,7 @@ from lightning_structdl.data.sample import Columns, Sample
 from lightning_structdl.engine.module import CrossFitModule, Pass
 from lightning_structdl.exceptions import listing, require, unknown
 from lightning_structdl.inference.distance import MinimumDistance, Projection, first_stage_f
-from lightning_structdl.inference.selection import Spaces, choose
+from lightning_structdl.inference.sieve_choice import Spaces, choose
 from lightning_structdl.networks.mlp import MLP
 from lightning_structdl.networks.training import Training
 from lightning_structdl.npiv.bases import Basis, Splines, check_size, given_spaces
