@@ -76,6 +76,10 @@ def test_distributions_and_group_means_are_weighted(result):
     np.testing.assert_allclose(means, totals["sum"] / totals["w"])
 
 
+def test_every_row_is_in_the_picture_of_overlap(result):
+    assert sum(bar.get_height() for bar in result.plot_overlap().axes[0].patches) == N
+
+
 def test_the_control_function_and_a_run_with_nothing_learned():
     result = fit(sd.Linear(), instruments="z")
     assert result.control.columns.tolist() == [f"residual[{PRICE}]", "m"]

@@ -118,13 +118,10 @@ def along(table: pd.DataFrame, covariate: pd.Series, weights: pd.Series) -> Figu
 
 
 def overlap(table: pd.DataFrame) -> Figure:
-    figure, (axes,) = _panels(["Information in the least informative direction"], (6.0, 3.4))
-    smallest = table["smallest_eigenvalue"] / table["largest_eigenvalue"].clip(1e-12, 1)
-    smallest = smallest.clip(lower=1e-4)
-    edges = np.geomspace(min(smallest.min(), POOR_OVERLAP / 2), max(smallest.max(), 1.5), 60)
-    axes.hist(smallest, edges.tolist(), color=_MAIN, alpha=0.75)
+    figure, (axes,) = _panels(["Overlap"], (6.0, 3.4))
+    axes.hist(table["overlap"], 50, range=(0, max(table["overlap"].max(), 1)), color=_MAIN, alpha=0.75)
     axes.axvline(POOR_OVERLAP, color=_SECOND, label="Poor overlap lies to the left")
-    axes.set(xscale="log", xlabel="Smallest eigenvalue of Λ(x), relative to the average row", ylabel="Rows")
+    axes.set(xlabel="Share of the treatment's variance that is left at x", ylabel="Rows")
     return _with_legend(figure)
 
 

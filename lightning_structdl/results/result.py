@@ -70,7 +70,7 @@ class Result:
 
     @property
     def overlap(self) -> pd.DataFrame:
-        """Out-of-fold Λ̂(x): its entries, and its extreme eigenvalues relative to the mean Hessian."""
+        """The share of the treatment's variance left at each row's x, and Λ̂(x) with its extreme eigenvalues."""
         return self._table("overlap")
 
     @property
@@ -196,7 +196,7 @@ class Result:
         return self._plot_rows(self.effects, names, along)
 
     def plot_overlap(self) -> "Figure":
-        """The distribution of Λ̂(x)'s smallest eigenvalue."""
+        """The distribution of the share of the treatment's variance that the covariates leave."""
         from lightning_structdl.results.figures import overlap
 
         return overlap(self.overlap)
