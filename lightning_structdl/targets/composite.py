@@ -37,7 +37,7 @@ class Composite(Target):
         return [label for labels, _ in outlines for label in labels]
 
     def combine(self, means: Tensor) -> Tensor:
-        shares = means.split(self._widths)  # type: ignore[no-untyped-call]
+        shares = means.split(self._widths)
         return torch.cat([part.combine(share) for part, share in zip(self.parts, shares, strict=True)])
 
     def prepare(self, model: "StructuralModel", t: Tensor, theta: Tensor, x: Columns, weights: Tensor) -> Self:
