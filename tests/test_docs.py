@@ -136,7 +136,7 @@ def test_the_example_of_working_wives(workspace):
 def test_the_control_function_benchmark(workspace):
     found = runpy.run_path(ROOT / "benchmarks/control_function.py")
     assert found["bias"](2, 500).loc["endogenous, uncontrolled", "bias"] > 0.25
-    assert found["adversary"](1, 300)["worst slope error"].nunique() == 4
+    assert found["adversary"](1, 300)["rms slope error"].nunique() == 4
 
 
 def test_the_peer_benchmark_uses_the_same_draws(workspace, monkeypatch):

@@ -69,7 +69,7 @@ def test_the_score_is_insensitive_to_the_first_stage_and_the_printed_one_is_not(
     def sensitivity(printed):
         estimates = []
         for error in (-0.01, 0.01):
-            monkeypatch.setattr(Residuals, "classical_fit", lambda self, error=error: (1 + error) * exact(self))
+            monkeypatch.setattr(Residuals, "classical_fit", lambda self, at, error=error: (1 + error) * exact(self, at))
             model = sd.Linear(control_function=sd.ControlFunction(printed_score=printed))
             estimates.append(sd.fit(model, data).tidy().estimate[0])
         return (estimates[1] - estimates[0]) / 0.02
@@ -116,6 +116,20 @@ def test_an_irrelevant_instrument_warns_even_if_covariates_predict_the_treatment
         sd.fit(sd.Linear(training=BRIEF), data)
 
 
+@pytest.mark.parametrize("design", [ENDOGENOUS, SELECTION], ids=["endogenous", "selection"])
+def test_a_first_stage_network_that_learns_nothing_gives_way_to_a_linear_one(design):
+    stuck = sd.Training(steps=1, learning_rate=1e-9)
+    result = sd.fit(sd.Linear(training=stuck), design.data(0, 1000, covariates="x0", instruments="z1", folds=2))
+    assert result.diagnostics["first_stage"]["f_statistic"] > 50
+    assert any("linear one" in str(each) for each in result.warnings)
+
+
+def test_exogeneity_is_not_rejected_because_of_a_covariate():
+    derive = {"t": "z1 + 3 * x0 + x8", "y": "t + 3 * x0 + x9"}
+    data = ENDOGENOUS.data(0, covariates="x0", instruments="z1", derive=derive, folds=2)
+    assert sd.fit(sd.Linear(training=BRIEF), data).diagnostics["exogeneity"]["p_value"] > 0.001
+
+
 def test_the_exogeneity_test_holds_its_size():
     def p_value(seed):
         data = ENDOGENOUS.data(seed, 300, covariates=[], derive={"y": "t + x9 * (1 + abs(t))"})
@@ -145,8 +159,8 @@ def test_what_is_not_identified_is_refused(design, model, roles, target, message
 @pytest.mark.parametrize("norm", [2, math.inf])
 def test_the_attack_raises_the_loss_and_stays_in_its_ball(norm, instruments):
     class Inspect(Callback):
-        def on_train_batch_start(self, trainer, model, batch, step):
-            if step == 19:
+        def on_train_batch_start(self, trainer, model, *_):
+            if trainer.current_epoch == 1:
                 work = model.current
                 index = work.descent.batch()
                 self.delta = work.attack.perturbation(index)
@@ -158,7 +172,7 @@ def test_the_attack_raises_the_loss_and_stays_in_its_ball(norm, instruments):
     frame = ENDOGENOUS.draw(0, 400).assign(kind=lambda f: np.where(f.x5 > 0, "a", "b"))
     data = sd.CrossFitDataModule(frame, "y", "t", ["x0", "kind", "x1"], instruments=instruments, folds=2)
     sd.fit(
-        sd.Linear(training=sd.Training(steps=20), adversary=sd.Adversary(0.05, norm, 3)),
+        sd.Linear(training=sd.Training(steps=40), adversary=sd.Adversary(0.05, norm, 3)),
         data,
         callbacks=[seen := Inspect()],
     )

@@ -10,6 +10,7 @@ import torch
 from scipy import stats
 
 import lightning_structdl as sd
+from lightning_structdl.simulation.catalogue import DESIGNS
 
 N = 400
 
@@ -206,11 +207,31 @@ def test_a_misspelt_column_gets_the_nearest_name(role):
 
 @every_model
 @pytest.mark.parametrize(("scale", "offset"), [(1e6, 0), (1e-6, 0), (1, 1e5)])
-def test_the_treatment_may_be_in_any_units(model, scale, offset, request):
-    if offset and model in ("Quantile", "Absolute"):
-        request.applymarker(pytest.mark.xfail(reason="a large offset moves a quantile by an eighth of its error"))
+def test_the_treatment_may_be_in_any_units(model, scale, offset):
     moved = fit(model, TABLE.assign(t=TABLE["t"] * scale + offset))
-    np.testing.assert_allclose(numbers(moved) * scale, numbers(fit(model, TABLE)), rtol=1e-4)
+    plain = numbers(fit(model, TABLE))
+    # Where the search for a kinked minimum stops depends on rounding, by a small part of the error.
+    slack = plain[0, 1] / 20 if offset and model in ("Quantile", "Absolute") else 0
+    np.testing.assert_allclose(numbers(moved) * scale, plain, rtol=1e-4, atol=slack)
+
+
+@pytest.mark.parametrize("name", ["multinomial", "conditional", "shares", "production", "reduced_form"])
+def test_models_with_their_own_kind_of_table_take_untidy_rows_too(name):
+    design = DESIGNS[name]
+    data = design.data(0, N)
+    table = data.table.assign(kind=np.where(data.table["x1"] > 0, "=a", "<b>"), w=TABLE["w"], shop=TABLE["shop"])
+    table.loc[0, data.outcomes[0]], table.loc[1, "w"], table.loc[2, "x0"] = np.nan, np.nan, np.nan
+
+    def fitted(table, model, covariates):
+        roles = {**data.config(), "table": table, "covariates": covariates, "weights": "w", "cluster": "shop"}
+        return sd.fit(model, sd.CrossFitDataModule(**roles), design.target)
+
+    clean = table[2:].assign(w=1000 * table["w"])
+    np.testing.assert_allclose(*(numbers(fitted(each, design.model(), [])) for each in (table, clean)), rtol=1e-6)
+    result = fitted(table, design.model(training=sd.Training(steps=20)), ["x0", "kind"])
+    assert result.n_obs == N - 2
+    assert "Dropped 2 of 400" in messages(result) and "'x0' (1)" in messages(result)
+    np.testing.assert_array_equal(result.predict(table[["kind", "x0"]]), result.predict(table))
 
 
 def test_a_learned_fit_is_the_same_in_any_units_and_ignores_a_wild_covariate():

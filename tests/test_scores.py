@@ -12,7 +12,7 @@ from pytorch_lightning import Callback
 import lightning_structdl as sd
 from lightning_structdl.inference.derivatives import gradient, hessian, jacobian
 from lightning_structdl.inference.moments import ScoreMoments, median_of_repeats
-from lightning_structdl.inference.scores import influence_scores, invert, variance_shortfall
+from lightning_structdl.inference.scores import influence_scores, invert, solved_scores, variance_shortfall
 from lightning_structdl.simulation.catalogue import DESIGNS
 
 BRIEF = sd.Training(steps=60)
@@ -112,7 +112,8 @@ def test_a_row_does_not_reach_its_own_fold(name):
     )
     own = frame.fold == 0
     pd.testing.assert_frame_equal(before.parameters[own], after.parameters[own], check_exact=True)
-    pd.testing.assert_frame_equal(before.scores[own][1:], after.scores[own][1:], rtol=0, atol=1e-9)
+    if name != "endogenous":  # There, one step along r is solved on all rows.
+        pd.testing.assert_frame_equal(before.scores[own][1:], after.scores[own][1:], rtol=0, atol=1e-9)
     assert not np.allclose(before.parameters[~own], after.parameters[~own])
 
 
@@ -182,6 +183,17 @@ def test_the_shortfall_is_the_missing_information_times_the_noise():
     information = torch.tensor([[torch.nan], [torch.nan], [torch.nan], [9.0]])
     assert float(variance_shortfall(corrections, information, realised, torch.ones(4))) == pytest.approx(4 * 8 / 16)
     assert float(variance_shortfall(corrections, information / 100, realised, torch.ones(4))) == 0
+
+
+def test_solved_scores_are_the_iv_estimator_whatever_the_start_and_the_scale_of_r():
+    random = np.random.default_rng(0)
+    z, v = random.normal(size=(2, 500))
+    t = z + v
+    y, weight, start = 2 * t + v, 0.4 * z, 1.3
+    columns = (np.full(500, start), start + weight * (y - start * t), np.full(500, 0.4), 0.4 * weight * t)
+    scores = solved_scores(*(torch.from_numpy(each)[:, None] for each in columns), torch.ones(500, dtype=torch.float64))
+    estimate = z @ y / (z @ t)
+    np.testing.assert_allclose(scores[:, 0], estimate + z * (y - estimate * t) / np.mean(z * t))
 
 
 def test_simultaneous_intervals_of_independent_estimates_are_sidak():

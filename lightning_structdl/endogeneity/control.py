@@ -11,7 +11,14 @@ from lightning_structdl.data.sample import Sample
 from lightning_structdl.endogeneity.first_stage import FirstStage, Residuals, Selection
 from lightning_structdl.engine.learner import Learner
 from lightning_structdl.engine.regression import Regressor, check_regressor
-from lightning_structdl.exceptions import InferenceWarning, WeakInstrumentWarning, listing, require, unknown
+from lightning_structdl.exceptions import (
+    InferenceWarning,
+    TrainingWarning,
+    WeakInstrumentWarning,
+    listing,
+    require,
+    unknown,
+)
 from lightning_structdl.inference.moments import wald_test
 from lightning_structdl.results.diagnostics import Findings, by_row
 from lightning_structdl.targets.base import Target
@@ -158,6 +165,13 @@ class ControlFunction(Component):
             f"The instruments barely predict {names[strengths.index(weakest)]!r} (F = "
             f"{weakest:.1f}, below {WEAK_F:g}), so "
             "the estimate may be biased and its interval far too narrow. Find stronger instruments.",
+        )
+        linear = sum(bool(record["linear_first_stage"]) for record in records)
+        findings.warn(
+            linear,
+            TrainingWarning,
+            f"The first stage learned nothing in {linear} of {len(records)} folds, which use a linear one instead. "
+            "The instruments may be weak, or the rows few.",
         )
         pull, controls, base = (by_row(records, key) for key in ("pull", "controls", "exogeneity_base"))
         _, p_value = wald_test(pull, controls, base, sample.loss_weights, sample.clusters)

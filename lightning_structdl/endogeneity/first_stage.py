@@ -14,9 +14,9 @@ from lightning_structdl.engine.fold import Batch, FoldFit, with_controls
 from lightning_structdl.engine.learner import Learner
 from lightning_structdl.engine.module import Record
 from lightning_structdl.engine.regression import by_estimator, classify, least_squares, regress
-from lightning_structdl.inference.derivatives import differentiate, gradient
+from lightning_structdl.inference.derivatives import differentiate, gradient, slope
 from lightning_structdl.inference.newton import minimise
-from lightning_structdl.inference.scores import influence_scores
+from lightning_structdl.inference.scores import influence_scores, quadratic
 from lightning_structdl.networks.mlp import MLP
 from lightning_structdl.networks.towers import CHUNK
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lightning_structdl.endogeneity.control import ControlFunction
 
 INNER_FOLDS = 3
+FLAT = 1e-3
 
 
 class FirstStage(ABC):
@@ -46,7 +47,13 @@ class FirstStage(ABC):
             first, second = (replace(learner, parts=parts, share=learner.share / 2) for parts in halves)
         self.learner = replace(first, features=sample.x.beside(own), network=learner.network.without_encoder())
         self.included = [at for name in exogenous for at in layout.positions(name)]
-        self.fitted = [self.classical_fit()] if classical else self.learn()
+        learned = [torch.zeros_like(self.response)] if classical else self.learn()
+        # A network that found nothing leaves a control that is collinear with the treatment, or constant.
+        self.linear = [
+            bool((g[part.rows].var(0) < FLAT * self.response[part.rows].var(0)).any())
+            for g, part in zip(learned, first.parts, strict=True)
+        ]
+        self.fitted = [self.classical_fit(at) if self.linear[at] else g for at, g in enumerate(learned)]
         raw = [self.control(each) for each in self.fitted]
         self.centres = [second.mean(each, at) for at, each in enumerate(raw)]
         self.scales = [
@@ -60,8 +67,8 @@ class FirstStage(ABC):
     def read_response(self) -> Tensor: ...
 
     @abstractmethod
-    def classical_fit(self) -> Tensor:
-        """The parametric prediction on all rows."""
+    def classical_fit(self, at: int) -> Tensor:
+        """A fold's parametric prediction, for all rows."""
 
     @abstractmethod
     def learn(self) -> list[Tensor]: ...
@@ -154,6 +161,7 @@ class FirstStage(ABC):
             "scores": scores + self.terms[at][rows] if self.terms else scores,
             "parameters": theta,
             "m": m,
+            "linear_first_stage": m.new_tensor(self.linear[at] and not self.classical),
             "weights/mean_control": level[:size],
             "first_stage_residuals": (self.response - self.fitted[at])[rows],
             "moved": self.fitted[at][rows] - baseline,
@@ -161,6 +169,10 @@ class FirstStage(ABC):
             "pull": pull,
             "exogeneity_base": torch.cat([torch.ones_like(m)[:, None], fit.model.regressors(batch.t), baseline], dim=1),
         }
+
+    def jacobian(self, at: int, fit: FoldFit, representer: Tensor, hessians: Tensor) -> Record:
+        """How fast each held-out row's correction falls as θ̂ moves along r, where that is not just r′ℓ_θθ r."""
+        return {}
 
     def without_instruments(self, at: int) -> Tensor:
         """The first stage's prediction from everything but the instruments, to measure their strength against."""
@@ -180,12 +192,15 @@ class FirstStage(ABC):
 class Residuals(FirstStage):
     """V = T − g(Z, X), for endogenous treatments."""
 
-    def read_response(self) -> Tensor:
-        layout = self.sample.layout
-        return self.sample.t[:, [layout.positions(name)[0] for name in self.options.names(self.sample)]]
+    @property
+    def positions(self) -> list[int]:
+        return [self.sample.layout.positions(name)[0] for name in self.options.names(self.sample)]
 
-    def classical_fit(self) -> Tensor:
-        return self.classical_projection(self.response)
+    def read_response(self) -> Tensor:
+        return self.sample.t[:, self.positions]
+
+    def classical_fit(self, at: int) -> Tensor:
+        return least_squares(self.design(), self.response, self.sample.weights, self.learner.parts[at].rows)
 
     def learn(self) -> list[Tensor]:
         return self.regressed(self.learner, "first stage", self.response)
@@ -196,6 +211,17 @@ class Residuals(FirstStage):
     def classical_projection(self, derivatives: Tensor) -> Tensor:
         return least_squares(self.design(), derivatives, self.sample.weights, self.learner.parts[0].rows)
 
+    def jacobian(self, at: int, fit: FoldFit, representer: Tensor, hessians: Tensor) -> Record:
+        """A steeper slope goes with a flatter m, which changes the first stage's term too."""
+        if self.classical or self.options.printed_score:
+            return {}
+        basis, t = fit.coordinates.basis, self.sample.t[fit.test]
+        along_intercept = torch.einsum("npk,npq,q->nk", representer, hessians, torch.linalg.inv(basis)[:, 0])
+        in_theta = (basis @ representer).mT
+        slopes = [slope(lambda each: fit.model.index(each[:, None], in_theta), t, place) for place in self.positions]
+        moved = torch.einsum("nkc,nc->nk", torch.stack(slopes, dim=-1), (self.response - self.fitted[at])[fit.test])
+        return {"jacobian": quadratic(representer, hessians) + along_intercept * moved}
+
 
 class Selection(FirstStage):
     """V = P(selected | Z, X, T). It enters as its inverse Mills ratio, so that a linear m is Heckman's."""
@@ -204,15 +230,18 @@ class Selection(FirstStage):
         assert self.sample.selected is not None
         return self.sample.selected[:, None]
 
-    def classical_fit(self) -> Tensor:
-        design, sign = torch.cat([torch.ones_like(self.response), self.design()], dim=1), 2 * self.response[:, 0] - 1
+    def classical_fit(self, at: int) -> Tensor:
+        rows, design = self.learner.parts[at].rows, torch.cat([torch.ones_like(self.response), self.design()], dim=1)
+        _, singular, directions = torch.linalg.svd(design[rows], full_matrices=False)
+        design = design @ directions[singular > 1e-5 * singular[0]].T  # A category's indicators sum to a constant.
+        signed = (design * (2 * self.response - 1))[rows]
 
         def probit(theta: Tensor) -> Tensor:
-            return -torch.special.log_ndtr(sign * (design * theta).sum(-1))
+            return -torch.special.log_ndtr((signed * theta).sum(-1))
 
         order = list(range(design.shape[1]))
         optimum = minimise(
-            probit, probit, torch.zeros_like(design[0]), self.sample.weights, order, ["selection"] * len(order)
+            probit, probit, torch.zeros_like(design[0]), self.sample.weights[rows], order, ["selection"] * len(order)
         )
         return _interior(torch.special.ndtr(design @ optimum.theta)[:, None], 1e-12)
 

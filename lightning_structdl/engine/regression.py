@@ -72,7 +72,7 @@ def least_squares(design: Tensor, values: Tensor, weights: Tensor, rows: Tensor)
     """The weighted projection of `values` on a constant and `design`, fitted on `rows` and given for all."""
     design = torch.cat([torch.ones_like(values[:, :1]), design], dim=1)
     weighted = (design * weights[:, None])[rows]
-    return design @ (torch.linalg.pinv(weighted.T @ design[rows], hermitian=True) @ (weighted.T @ values[rows]))  # type: ignore[no-any-return]
+    return design @ (torch.linalg.pinv(weighted.T @ design[rows], hermitian=True) @ (weighted.T @ values[rows]))
 
 
 def by_estimator(learner: Learner, at: int, purpose: str, values: Tensor, regressor: Regressor, rows: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ class Space:
 
     @property
     def bounds(self) -> list[Bound]:
-        return [(at, *self.limits[at]) for at in self.order if tuple(self.limits[at]) != (None, None)]  # type: ignore[misc]
+        return [(at, *self.limits[at]) for at in self.order if tuple(self.limits[at]) != (None, None)]
 
     @property
     def structure(self) -> Structure:

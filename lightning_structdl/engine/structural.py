@@ -128,8 +128,13 @@ class StructuralPass(Pass):
         seen = self.sample.loss_weights[rows] > 0
         theta = with_controls(fit.theta[rows], batch.v)
         values = fit.values(rows, batch.t, theta).detach()
-        scores = influence_scores(values, representer.values, fit.loss_gradient(batch, fit.theta[rows]) * seen[:, None])
+        loss_gradient = fit.loss_gradient(batch, fit.theta[rows]) * seen[:, None]
+        if self.space.classical:
+            # Its mean is zero at the optimum, except at a kink, where rounding picks the subgradient.
+            loss_gradient = loss_gradient - self.sample.weights @ loss_gradient / len(rows)
+        scores = influence_scores(values, representer.values, loss_gradient)
         constant = with_controls(fit.optimum.theta[None], batch.v)
+        hessians = fit.hessians(rows) * seen[:, None, None]
         record = {
             "rows": rows,
             "parameters": theta,
@@ -140,13 +145,19 @@ class StructuralPass(Pass):
             ),
             "regularised": representer.regularised,
             "information": representer.information,
-            "realised": quadratic(representer.values, fit.hessians(rows)) * seen[:, None],
+            "realised": quadratic(representer.values, hessians),
             **{f"weights/coordinates/{name}": each for name, each in fit.coordinates.tensors().items()},
             **self._lambda_record(fit, representer),
             **self._training_record(at),
         }
+        if self.model.has_kinks and not self.space.classical:
+            # Training draws residuals to the kink, which inflates the training rows' curvature and so shrinks r.
+            rise = (representer.values * fit.target_gradients(rows)).sum(1)
+            record |= {"jacobian": record["realised"], "information": rise}
         if self.first_stage is not None:
-            record.update(self.first_stage.record(at, fit, scores))
+            record |= self.first_stage.record(at, fit, scores) | self.first_stage.jacobian(
+                at, fit, representer.values, hessians
+            )
         if not (finite := record["scores"].isfinite().all(1)).all():
             first = self.sample.frame.index[rows[~finite].cpu().numpy()].tolist()[0]
             raise FitError(
@@ -159,9 +170,10 @@ class StructuralPass(Pass):
     def _lambda_record(self, fit: FoldFit, representer: Representer) -> Record:
         if representer.hessian is None or self.space.classical:
             return {}
+        index = 1 + len(self.model.slopes) if self.model.has_index else None  # A scale parameter has no bearing.
         record = {
             "eigenvalues": torch.linalg.eigvalsh(representer.hessian)[:, [0, -1]],
-            "overlap": overlap(representer.hessian),
+            "overlap": overlap(representer.hessian[:, :index, :index]),
         }
         if len(self.space.names) <= MAX_STORED_LAMBDA:
             coordinates = fit.coordinates

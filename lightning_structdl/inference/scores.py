@@ -7,6 +7,7 @@ from torch import Tensor
 
 THIN = 0.2
 """Below this eigenvalue of the whitened Λ(x), a row's share of the variance rests on rare treatments."""
+MIN_JACOBIAN = 0.05
 
 
 def influence_scores(values: Tensor, representer: Tensor, loss_gradient: Tensor) -> Tensor:
@@ -76,6 +77,19 @@ def overlap(hessian: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(hessian)
     pivots = factor.diagonal(dim1=1, dim2=2).square()
     return torch.where(failed > 0, 0.0, pivots.amin(1) / pivots[:, 0])
+
+
+def solved_scores(values: Tensor, scores: Tensor, information: Tensor, jacobian: Tensor, weights: Tensor) -> Tensor:
+    """The scores after θ̂ moves along r until the corrections average zero. Equation (11): (rows, k) each, and (rows,).
+
+    Along r, H rises at the rate `information` and the correction falls at the rate `jacobian`. Their means agree if r
+    is right, and otherwise r is too small by their ratio.
+    """
+    rise, fall = weights @ information, weights @ jacobian
+    ratio = (fall / rise).nan_to_num(1.0, 1.0, 1.0).clamp_min(MIN_JACOBIAN)
+    step = (weights @ (scores - values) / (ratio * rise)).nan_to_num(0.0, 0.0, 0.0)
+    rest = scores - values - step * jacobian
+    return values + step * information.nan_to_num(0.0) + (rest - weights @ rest / weights.sum()) / ratio
 
 
 def variance_shortfall(corrections: Tensor, information: Tensor, realised: Tensor, weights: Tensor) -> Tensor:

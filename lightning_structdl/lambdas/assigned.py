@@ -109,4 +109,4 @@ def _matched(nodes: Tensor, evidence: Evidence, at: int) -> Tensor:
     centred = nodes - nodes.mean(0)
     own, failed = torch.linalg.cholesky_ex(centred.T @ centred / len(nodes))
     require(not failed, "RandomizedLambda cannot summarise this treatment's distribution. Use LearnedLambda.")
-    return mean + torch.linalg.solve(own, centred.T).T @ torch.linalg.cholesky(covariance).T  # type: ignore[no-any-return]
+    return mean + torch.linalg.solve(own, centred.T).T @ torch.linalg.cholesky(covariance).T

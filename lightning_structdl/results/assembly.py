@@ -13,7 +13,7 @@ from lightning_structdl.components import describe
 from lightning_structdl.engine.module import CrossFitModule, Record
 from lightning_structdl.exceptions import DataWarning, FitError, listing
 from lightning_structdl.inference.moments import ScoreMoments, median_of_repeats
-from lightning_structdl.inference.scores import variance_shortfall
+from lightning_structdl.inference.scores import solved_scores, variance_shortfall
 from lightning_structdl.results.diagnostics import Findings, by_row, diagnose_scores
 from lightning_structdl.results.result import Result
 from lightning_structdl.results.run import Run
@@ -107,13 +107,14 @@ def assemble(model: CrossFitModule) -> Result:
 
 def _estimate(model: CrossFitModule, records: list[Record]) -> Repeat:
     sample, moments = model.job.data.sample, ScoreMoments()
-    for record in records:
-        rows = record["rows"]
-        moments.update(
-            record["scores"], sample.weights[rows], None if sample.clusters is None else sample.clusters[rows]
+    scores, values, solved = by_row(records, "scores"), by_row(records, "values"), "jacobian" in records[0]
+    if solved:
+        scores = solved_scores(
+            values, scores, by_row(records, "information"), by_row(records, "jacobian"), sample.weights
         )
+    for rows in (record["rows"] for record in records):
+        moments.update(scores[rows], sample.weights[rows], None if sample.clusters is None else sample.clusters[rows])
     means, covariance = moments.mean_and_covariance()
-    scores, values = by_row(records, "scores"), by_row(records, "values")
     plugin_means = sample.weights @ values / len(sample)
     ends = list(pairwise([0, *accumulate(model.job.widths)]))
 
@@ -122,14 +123,14 @@ def _estimate(model: CrossFitModule, records: list[Record]) -> Repeat:
             [target.combine(at[start:end]) for target, (start, end) in zip(model.job.targets, ends, strict=True)]
         )
 
-    jacobian = torch.autograd.functional.jacobian(combine, means)  # type: ignore[no-untyped-call]
-    plugin_jacobian = torch.autograd.functional.jacobian(combine, plugin_means)  # type: ignore[no-untyped-call]
+    jacobian = torch.autograd.functional.jacobian(combine, means)
+    plugin_jacobian = torch.autograd.functional.jacobian(combine, plugin_means)
     estimate, plugin = combine(means), combine(plugin_means)
     if sample.clusters is not None:
         clusters, size = int(sample.clusters.max()) + 1, len(model.parameter_names) if len(records) == 1 else 1
         covariance = covariance * clusters / (clusters - 1) * (len(sample) - 1) / (len(sample) - size)
     factor = torch.ones_like(means)
-    if "information" in records[0]:
+    if "information" in records[0] and not solved:
         extra = variance_shortfall(
             values - scores, by_row(records, "information"), by_row(records, "realised"), sample.weights
         )

@@ -45,7 +45,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def parameters(self, frame: pd.DataFrame, notes: list[str], model: CrossFitModule | None) -> Tensor:
-        """The mean over folds: (rows, parameters). `model` is given if it is at hand, and may supply a user's module."""
+        """The mean over folds: (rows, parameters). `model`, if it is at hand, may supply a user's module."""
 
 
 class ParameterNetworks(Predictor):

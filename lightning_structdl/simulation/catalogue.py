@@ -20,6 +20,7 @@ DESIGNS: dict[str, Design] = {
     "small": Design(smooth.linear, 1.0, rows=300),
     "large": Design(smooth.logit, -1.0, rows=50_000, model=Logit),
     "endogenous": Design(smooth.endogenous, 1.0),
+    "modest_instrument": Design(smooth.modest_instrument, 1.0),
     "endogenous_logit": Design(smooth.endogenous_logit, -1.0, model=Logit),
     "selection": Design(smooth.selection, 1.0, rows=4000, roles={"selected": "seen"}),
     "ding_shi_1": Design(ding_shi.first, ding_shi.FIRST_TRUTH, rows=10_000),

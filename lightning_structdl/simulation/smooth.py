@@ -78,6 +78,13 @@ def endogenous(random: Generator, rows: int) -> pd.DataFrame:
     return table(p.x, z, y=p.alpha + p.beta * t + 0.9 * v + 0.19**0.5 * p.noise, t=t)
 
 
+def modest_instrument(random: Generator, rows: int) -> pd.DataFrame:
+    """As in much real data, the covariates move the treatment far more than the instrument does (F is about 70)."""
+    p, z, v = Population.draw(random, rows), random.uniform(-1, 1, (1, rows)), random.normal(size=rows)
+    t = z[0] / 3 + 1.5 * p.confounder + v
+    return table(p.x, z, y=p.alpha + p.beta * t + 0.9 * v + 0.19**0.5 * p.noise, t=t)
+
+
 def endogenous_logit(random: Generator, rows: int) -> pd.DataFrame:
     p, z, v = Population.draw(random, rows), random.uniform(-1, 1, (2, rows)), random.normal(size=rows)
     t = np.sin(np.pi * z[0]) + z[1] + p.x[0] / 2 + v
