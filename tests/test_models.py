@@ -340,3 +340,10 @@ def test_an_exact_fit_is_not_taken_for_separation():
 def test_doubtful_fits_warn(model, design, kind, message):
     with pytest.warns(kind, match=message):
         classical(model, draw(design)[0])
+
+
+def test_a_search_that_zigzags_along_a_kink_is_not_taken_for_an_unidentified_model():
+    data = DESIGNS["absolute"].data(24, covariates="x0")
+    result = sd.fit(sd.Absolute(training=sd.Training(steps=1, learning_rate=1e-9)), data, seed=24)
+    reference = sm.QuantReg(data.table.y, sm.add_constant(data.table.t)).fit()
+    assert result.parameters["t"].mean() == pytest.approx(reference.params["t"], abs=reference.bse["t"])

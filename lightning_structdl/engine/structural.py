@@ -150,10 +150,6 @@ class StructuralPass(Pass):
             **self._lambda_record(fit, representer),
             **self._training_record(at),
         }
-        if self.model.has_kinks and not self.space.classical:
-            # Training draws residuals to the kink, which inflates the training rows' curvature and so shrinks r.
-            rise = (representer.values * fit.target_gradients(rows)).sum(1)
-            record |= {"jacobian": record["realised"], "information": rise}
         if self.first_stage is not None:
             record |= self.first_stage.record(at, fit, scores) | self.first_stage.jacobian(
                 at, fit, representer.values, hessians

@@ -67,7 +67,8 @@ def minimise(
                 theta, value, moved = trial, trial_value, True
                 break
             length /= 2
-        polished += distance < 1e-10 or length < 1e-3
+        # At a kink the steps can zigzag for ever, within a few hundredths of a standard error of the minimum.
+        polished += distance < 1e-10 or length < 1e-3 or (length < 1 and distance * len(weights) < 1e-3)
         settled = (curved - identity).abs().max() < (1e-3 if length == 1 and moved else 0.1)
         if settled and (distance < 1e-14 or not moved or polished > 5):
             if _flat_beyond(mean_loss, start, theta, basis):

@@ -83,10 +83,11 @@ def solved_scores(values: Tensor, scores: Tensor, information: Tensor, jacobian:
     """The scores after θ̂ moves along r until the corrections average zero. Equation (11): (rows, k) each, and (rows,).
 
     Along r, H rises at the rate `information` and the correction falls at the rate `jacobian`. Their means agree if r
-    is right, and otherwise r is too small by their ratio.
+    is right, and errors in a first stage make r too small by their ratio. Noise in r raises the ratio without
+    biasing anything, so r is never shrunk.
     """
     rise, fall = weights @ information, weights @ jacobian
-    ratio = (fall / rise).nan_to_num(1.0, 1.0, 1.0).clamp_min(MIN_JACOBIAN)
+    ratio = (fall / rise).nan_to_num(1.0, 1.0, 1.0).clamp(MIN_JACOBIAN, 1)
     step = (weights @ (scores - values) / (ratio * rise)).nan_to_num(0.0, 0.0, 0.0)
     rest = scores - values - step * jacobian
     return values + step * information.nan_to_num(0.0) + (rest - weights @ rest / weights.sum()) / ratio

@@ -188,10 +188,6 @@ class StructuralModel(CrossFitModule):
     def can_draw(self) -> bool:
         return type(self).sample is not StructuralModel.sample
 
-    @property
-    def has_kinks(self) -> bool:
-        return type(self).curvature is not StructuralModel.curvature
-
     def space(self, covariates: Sequence[str], controls: int = 0) -> Space:
         curved = self.control is not None and self.control.curved(self, covariates)
         return Space.of(self.parameter_names, self.loss_terms, self.restrictions, covariates, controls, curved)
