@@ -1,6 +1,7 @@
 """Stochastic gradient descent for several folds at once, in which no fold affects another."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -76,6 +77,7 @@ class Descent:
         self.optimizer = training.make_optimizer(each for each in network.parameters() if each.requires_grad)
         self.penalty = Penalty(network, training.penalty / task.rows)
         self.step, self.steps_taken, self.queues = 0, 0, [rows[:0] for rows in task.train]
+        self.batches: deque[Tensor] = deque()
         self.watched = pad_sequence(list(task.validation), batch_first=True)
         self.padding = pad_sequence([torch.zeros_like(rows) for rows in task.validation], True, 1).bool()
         self.watched = torch.where(self.padding, self.watched[:, :1], self.watched)
@@ -108,14 +110,15 @@ class Descent:
 
     def batch(self) -> Tensor:
         """(folds, rows): the next rows of each fold's own shuffled order."""
-        size = self.training.batch_rows(self.task.rows)
-        for fold, (rows, generator) in enumerate(zip(self.task.train, self.generators, strict=True)):
-            while len(self.queues[fold]) < size:
-                order = torch.randperm(len(rows), generator=generator, device="cpu").to(rows.device)
-                self.queues[fold] = torch.cat([self.queues[fold], rows[order]])
-        index = torch.stack([queue[:size] for queue in self.queues])
-        self.queues = [queue[size:] for queue in self.queues]
-        return index
+        if not self.batches:
+            size = self.training.batch_rows(self.task.rows)
+            for fold, (rows, generator) in enumerate(zip(self.task.train, self.generators, strict=True)):
+                while len(self.queues[fold]) < EPOCH * size:
+                    order = torch.randperm(len(rows), generator=generator, device="cpu").to(rows.device)
+                    self.queues[fold] = torch.cat([self.queues[fold], rows[order]])
+            self.batches.extend(torch.stack([queue[: EPOCH * size].view(EPOCH, size) for queue in self.queues], dim=1))
+            self.queues = [queue[EPOCH * size :] for queue in self.queues]
+        return self.batches.popleft()
 
     def losses(self, index: Tensor) -> Tensor:
         return self.task.loss(self.network(*self.task.inputs(index)), index)
