@@ -1,60 +1,20 @@
 """Every model, built in or plugin, passes the conformance suite; and the suite catches faulty ones."""
 
+import runpy
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
 import lightning_structdl as sd
 from lightning_structdl.plugins import built_in, offered
-from lightning_structdl.simulation import smooth
 from lightning_structdl.simulation.catalogue import DESIGNS
-from lightning_structdl.simulation.design import Design, logistic, table
+from lightning_structdl.simulation.design import Design
 from lightning_structdl.simulation.families import DESIGNS as FAMILIES
 from lightning_structdl.testing import Conformance
 
-PLUGINS = Path(__file__).parents[1] / "plugins"
-
-
-def plugin(file, name):
-    def make():
-        sd.load_plugins(PLUGINS / file)
-        return next(each for each in offered("model")[name] if each.__module__ == Path(file).stem)()
-
-    return make
-
-
-def durations(random, rows):
-    p = smooth.Population.draw(random, rows)
-    time = np.exp(p.alpha / 2 + 0.3 * p.beta * p.dose) * random.weibull(1.5, rows)
-    limit = random.exponential(4, rows)
-    return table(p.x, y=np.minimum(time, limit), ended=(time < limit).astype(int), t=p.dose)
-
-
-def inflated(random, rows):
-    p = smooth.Population.draw(random, rows)
-    counts = random.poisson(np.exp(1 + p.alpha / 2 + 0.3 * p.beta * p.dose))
-    return table(p.x, y=counts * random.binomial(1, logistic(1 + p.x[4] / 2)), t=p.dose)
-
-
-def rates(random, rows):
-    p = smooth.Population.draw(random, rows)
-    mean = logistic(p.alpha / 2 + 0.3 * p.beta * p.dose)
-    return table(p.x, y=random.beta(10 * mean, 10 * (1 - mean)), t=p.dose)
-
-
-PLUGIN_DESIGNS = {
-    "weibull": Design(
-        durations,
-        0.3,
-        model=plugin("structdl-weibull/structdl_weibull.py", "Weibull"),
-        roles={"outcome": ["y", "ended"]},
-    ),
-    "zero_inflated": Design(inflated, 0.3, model=plugin("zero_inflated.py", "ZeroInflatedPoisson")),
-    "beta": Design(rates, 0.3, model=plugin("beta_regression.py", "BetaRegression")),
-}
+PLUGIN_DESIGNS = runpy.run_path(Path(__file__).parents[1] / "benchmarks/plugin_coverage.py")["PLUGIN_DESIGNS"]
 CASES = {**{name: DESIGNS[name] for name in ("linear", "logit", "poisson")}, **FAMILIES, **PLUGIN_DESIGNS}
 
 

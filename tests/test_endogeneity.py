@@ -213,3 +213,8 @@ def test_training_on_the_surrogate_scores_the_real_outcome():
 def test_the_stated_truths_are_the_simulated_ones(covariates, truth):
     mean, error = ding_shi.mean_slope(covariates, 100_000)
     assert abs(mean - truth) < 3 * error
+
+
+def test_errors_in_the_first_stage_do_not_pass_for_strength_of_the_instrument():
+    """The instrument moves the treatment by z/3, so no estimator's error is much below 1/(sd(z)/3·√n) = 0.116."""
+    assert DESIGNS["modest_instrument"].fit(0).tidy().std_error[0] > 0.09

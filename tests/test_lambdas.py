@@ -207,3 +207,8 @@ def test_a_loss_that_turns_nan_is_an_error(confounded):
 
     with pytest.raises(sd.FitError, match="turned NaN"):
         sd.fit(Fragile(training=BRIEF), sd.CrossFitDataModule(confounded, "y", "t", "a"))
+
+
+@pytest.mark.parametrize("name", ["poisson", "gaussian"])
+def test_a_varying_mean_or_spread_is_not_taken_for_poor_overlap(name):
+    assert DESIGNS[name].fit(0).diagnostics["overlap"]["rows_with_poor_overlap"] < 40

@@ -99,7 +99,7 @@ def test_repeats_control_functions_and_classical_fits_are_shared(design, roles):
     "options",
     [
         {"bootstrap": 20},
-        {"estimators": ["cross_fitted_identity_score"], "network": sd.MLP(), "training": sd.Training(steps=20)},
+        {"estimators": ["cross_fitted_efficient_score"], "network": sd.MLP(), "training": sd.Training(steps=20)},
     ],
 )
 def test_npiv_folds_and_bootstrap_draws_are_shared(options, tmp_path):

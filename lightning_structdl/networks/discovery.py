@@ -80,6 +80,7 @@ def find_jumps(numbers: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor, Tens
     beside_smooth = beside_smooth * ((alone == 0) | ((place - other_place).abs() > EDGE * rows))
     chosen = torch.cat([alone, beside_smooth, alone.new_zeros(JUMPS)]).topk(JUMPS)
     column, place = chosen.indices % len(values), torch.cat([place, other_place])[chosen.indices % (2 * len(values))]
+    # Lenient: noise passes in nearly half of searches, but a false jump costs only one more penalised input.
     between = (values[column, place] + values[column, (place + 1) % rows]) / 2
     return column, between, chosen.values > _critical(40 * len(values), outputs)
 
