@@ -165,7 +165,7 @@ def test_the_attack_raises_the_loss_and_stays_in_its_ball(norm, instruments):
                 index = work.descent.batch()
                 self.delta = work.attack.perturbation(index)
                 self.clean, self.attacked = work.descent.losses(index), work.training_losses(index)
-                x = work.descent.task.inputs(index)[0]
+                x = work.descent.task.x[index]
                 self.change = (work.attack.scale.moved(x, index, self.delta[..., :2]) - x).abs().amax((0, 1))
                 self.sources = model.job.data.sample.x.sources
 

@@ -4,7 +4,7 @@ The encoding never looks at outcomes or treatments, so one encoding of all rows 
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -194,7 +194,7 @@ class Encoder:
         return Features(torch.from_numpy(matrix), sources, tuple(flag for each in self.columns for flag in each.plain))
 
     def to_json(self) -> list[dict[str, Any]]:
-        return [{"kind": type(encoding).__name__, **asdict(encoding)} for encoding in self.columns]
+        return [{"kind": type(encoding).__name__, **vars(encoding)} for encoding in self.columns]
 
     @classmethod
     def from_json(cls, stored: list[dict[str, Any]]) -> "Encoder":

@@ -137,7 +137,7 @@ class Attack:
         descent, batch = self.work.descent, self.work.batch(index)
         assert descent is not None
         in_ranks, v = self._split(index, delta)
-        x = self.scale.moved(descent.task.inputs(index)[0], index, in_ranks)
+        x = self.scale.moved(descent.task.x[index], index, in_ranks)
         moved = Batch(self._outcomes(index, delta) if y is None else y, batch.t, v)
         return self.work.batch_loss(descent.network(x, v.float()), moved, index)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
@@ -114,7 +115,7 @@ class FoldFit:
         """ℓ_θθ: (rows, p + controls, p + controls). Given other treatments `t`, its expectation at those."""
         model, theta, batch = self.model, self.theta[rows], self.batch(rows)
         batches = [batch if t is None else Batch(batch.y, t, batch.v)]
-        if (model.expected_hessian and self.network is not None) or (t is not None and self.hessian_needs_outcome()):
+        if (model.expected_hessian and self.network is not None) or (t is not None and self.hessian_needs_outcome):
             t = batches[0].t
             with seeded(self.fold.seed_for("hessian"), t.device):
                 batches = [
@@ -122,6 +123,7 @@ class FoldFit:
                 ]
         return sum((self._hessians(each, theta) for each in batches), theta.new_zeros(())) / len(batches)
 
+    @cached_property
     def hessian_needs_outcome(self) -> bool:
         """Whether ℓ_θθ depends on y, which it does not for a generalised linear model with its canonical link."""
         rows = self.train.rows[:: len(self.train.rows) // 256 + 1]

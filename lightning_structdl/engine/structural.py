@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding, pad
 
 from lightning_structdl.data.folds import Fold
 from lightning_structdl.engine.assignment import Assignment
@@ -75,7 +76,10 @@ class StructuralPass(Pass):
         self.rows = Batch(*map(learner.on_device, (self.sample.y, self.sample.t, torch.stack([fit.v for fit in fits]))))
         self.bounds = self.space.bounds
         centred = self.assignment.arms is not None and model.has_index and not self.space.restricted
-        self.centres = learner.stacked(self.assignment.centres) if centred else None
+        self.centres = None
+        if centred:
+            centres = learner.stacked(self.assignment.centres)
+            self.centres = pad(centres, (1, len(model.parameter_names) - 1 - centres.shape[-1]))
         self.descent = learner.descent(
             "theta", self.space.structure, self._row_loss, rescale=True, limit=model.step_limit
         )
@@ -84,7 +88,7 @@ class StructuralPass(Pass):
     def batch(self, index: Tensor) -> Batch:
         """The training rows (folds, rows)."""
         v = pick(self.rows.v, index) if self.space.controls else self.rows.v[:, :1]
-        return Batch(self.rows.y[index], self.rows.t[index], v)
+        return Batch(embedding(index, self.rows.y), embedding(index, self.rows.t), v)
 
     def _row_loss(self, u: Tensor, index: Tensor) -> Tensor:
         return self.batch_loss(u, self.batch(index), index)
@@ -92,12 +96,11 @@ class StructuralPass(Pass):
     def batch_loss(self, u: Tensor, batch: Batch, index: Tensor) -> Tensor:
         """The loss at the network's outputs u (folds, rows, p + controls): (folds, rows)."""
         theta = with_controls(self.coordinates.theta(u, self.bounds), batch.v)
-        if self.centres is not None:
-            # No value changes, but the slopes' gradient is weighted by T − e(x) in place of T. Shrinking the
+        if self.centres is not None and theta.requires_grad:
+            # The slopes' gradient is weighted by T − e(x) in place of T. Shrinking the
             # intercept then leaks far less confounding into them.
-            slopes = theta[..., 1 : 1 + self.centres.shape[-1]]
-            shift = (pick(self.centres, index) * (slopes - slopes.detach())).sum(-1, keepdim=True)
-            theta = torch.cat([theta[..., :1] - shift, theta[..., 1:]], dim=-1)
+            centres = pick(self.centres, index)
+            theta.register_hook(lambda gradient: gradient - gradient[..., :1] * centres)
         return (self.model.losses(batch.y, batch.t, theta, self.tuning) / self.coordinates.dispersion).sum(-1)
 
     def training_losses(self, index: Tensor) -> Tensor:

@@ -16,6 +16,6 @@ def default_estimator(evidence: Evidence, chosen: LambdaEstimator | None) -> Lam
         return chosen
     if fit.space.restricted:
         return LearnedRepresenter()
-    if evidence.assignment.arms is not None and (fit.model.can_draw or not fit.hessian_needs_outcome()):
+    if evidence.assignment.arms is not None and (fit.model.can_draw or not fit.hessian_needs_outcome):
         return PropensityLambda()
     return LearnedLambda()

@@ -22,7 +22,7 @@ class _Assigned(MatrixLambda):
     def matrices(self, evidence: Evidence) -> list[Tensor]:
         fit = evidence.fits[0]
         require(
-            fit.model.can_draw or not fit.hessian_needs_outcome(),
+            fit.model.can_draw or not fit.hessian_needs_outcome,
             f"{type(self).__name__} needs the Hessian of {type(fit.model).__name__} at treatments that a row did not "
             "get, which depends on the outcome, and the model has no `sample` method. Use LearnedLambda.",
         )

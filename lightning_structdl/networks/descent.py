@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Generator, Tensor
@@ -20,6 +21,8 @@ EPOCH = 20
 """Steps between looks at the validation rows."""
 ROUNDS = (1, 4)
 """The lengths of the first round and of its extension, in multiples of the default."""
+KEPT_CELLS = 20_000_000
+"""Up to this many numbers, every fold's inputs are kept, which is faster than making them for each batch."""
 
 RowLoss = Callable[[Tensor, Tensor], Tensor]
 """Outputs (folds, rows, outputs) and row numbers (folds, rows) → losses (folds, rows), of about unit curvature."""
@@ -27,8 +30,14 @@ RowLoss = Callable[[Tensor, Tensor], Tensor]
 
 def pick(stacked: Tensor, index: Tensor) -> Tensor:
     """Each fold's own rows: (folds, all rows, ...) and (folds, rows) → (folds, rows, ...)."""
-    offsets = torch.arange(len(index), device=index.device)[:, None] * stacked.shape[1]
-    return stacked.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, index.shape)
+    folds, rows, *rest = stacked.shape
+    places = index + _starts(folds, rows, index.device)
+    return stacked.flatten(0, 1).index_select(0, places.view(-1)).view(*index.shape, *rest)
+
+
+@lru_cache(maxsize=8)
+def _starts(folds: int, rows: int, device: torch.device) -> Tensor:
+    return torch.arange(folds, device=device)[:, None] * rows
 
 
 @dataclass(frozen=True)
@@ -53,9 +62,6 @@ class Task:
     validation: Sequence[Tensor]
     rows: float
     rescale: bool
-
-    def inputs(self, index: Tensor) -> tuple[Tensor, Tensor | None]:
-        return embedding(index, self.x), None if self.v is None else pick(self.v, index)
 
 
 class Descent:
@@ -83,8 +89,14 @@ class Descent:
         self.watched = torch.where(self.padding, self.watched[:, :1], self.watched)
         shares = task.weights[self.watched].masked_fill(self.padding, 0)
         self.shares = shares / shares.sum(1, keepdim=True)
-        self.mean_weight = torch.stack([task.weights[rows].mean() for rows in task.train])
+        mean_weight = torch.stack([task.weights[rows].mean() for rows in task.train])
+        self.batch_weight = mean_weight[:, None] * training.batch_rows(task.rows)
         self._discover()
+        everyone = task.x.expand(len(generators), -1, -1)
+        fits = (
+            len(generators) * len(task.x) * sum(each.shape[2] for each in network.read(everyone[:, :1])) <= KEPT_CELLS
+        )
+        self.kept = [each.contiguous() for each in network.read(everyone)] if fits else None
         self.best_losses, self.first_noise = self._validate()
         self.midway, self.noise = self.best_losses, torch.ones_like(self.first_noise)
         self.best = [tensor.clone() for tensor in network.state_dict().values()]
@@ -121,11 +133,11 @@ class Descent:
         return self.batches.popleft()
 
     def losses(self, index: Tensor) -> Tensor:
-        return self.task.loss(self.network(*self.task.inputs(index)), index)
+        return self.task.loss(self._outputs(index), index)
 
     def backward(self, losses: Tensor, index: Tensor) -> None:
         """Set the gradients and the learning rate of the next step."""
-        shares = self.task.weights[index] / (self.mean_weight[:, None] * index.shape[1])
+        shares = self.task.weights.take(index) / self.batch_weight
         self.running += (losses.detach() * shares).sum(1)
         for group in self.optimizer.param_groups:
             group["lr"] = self.training.learning_rate * (1 + math.cos(math.pi * self.step / self.rounds[0])) / 2
@@ -158,6 +170,12 @@ class Descent:
         else:
             self._end_round(losses)
 
+    def _outputs(self, index: Tensor) -> Tensor:
+        v = None if self.task.v is None else pick(self.task.v, index)
+        if self.kept is None:
+            return self.network.forward(embedding(index, self.task.x), v)
+        return self.network.respond([pick(each, index) for each in self.kept], v, index.shape[1])
+
     def _discover(self) -> None:
         """The loss's gradient at the start says where each output should move."""
         chosen = [rows[:: len(rows) // MAX_ROWS + 1] for rows in self.task.train]
@@ -189,7 +207,7 @@ class Descent:
         """Each validation row's loss, and each fold's mean squared gradient, which measures the noise."""
         self.network.eval()
         with torch.no_grad():
-            outputs = self.network(*self.task.inputs(self.watched))
+            outputs = self._outputs(self.watched)
         self.network.train()
         losses = self.task.loss(outputs.requires_grad_(), self.watched)
         (gradient,) = torch.autograd.grad(losses.sum(), outputs)

@@ -97,10 +97,12 @@ class StackedMLP(nn.Module):
         self.skip, self.offset = filled(0.0, outputs, sizes[0]), filled(0.0, outputs, 1)
         self.activation = getattr(nn, spec.activation)()
 
+    def read(self, x: Tensor) -> Tensor:
+        """The features with any discoveries, which training does not change: (folds, rows, inputs)."""
+        return x if self.discoveries is None else self.discoveries(x)
+
     def forward(self, x: Tensor) -> Tensor:
-        """(folds, rows, features) → (folds, rows, outputs)."""
-        if self.discoveries is not None:
-            x = self.discoveries(x)
+        """(folds, rows, inputs) → (folds, rows, outputs)."""
         # Rows run along the last dimension inside: products with few outputs are several times faster that way.
         hidden = x = (x if self.encoder is None else self.encoder(x)).mT
         gates = self.gates.index_select(2, self.gate_of)

@@ -66,10 +66,18 @@ class Towers(nn.Module):
 
     def forward(self, x: Tensor, v: Tensor | None = None) -> Tensor:
         """(folds, rows, features) and (folds, rows, controls) → (folds, rows, outputs). Without v, the x part alone."""
+        return self.respond(self.read(x), v, x.shape[1])
+
+    def read(self, x: Tensor) -> list[Tensor]:
+        """Each tower's inputs, which training does not change: (folds, rows, features) → (folds, rows, inputs) each."""
         wired = zip(self.towers, self.wiring, strict=True)
-        parts = [tower(x if inputs is None else x[..., inputs]) for tower, (inputs, _) in wired]
+        return [cast(StackedMLP, tower).read(x if inputs is None else x[..., inputs]) for tower, (inputs, _) in wired]
+
+    def respond(self, inputs: Sequence[Tensor], v: Tensor | None, rows: int) -> Tensor:
+        """The outputs for what `read` gave."""
+        parts = [tower(x) for tower, x in zip(self.towers, inputs, strict=True)]
         if self.constants:
-            parts.append(self.levels.expand(-1, x.shape[1], -1))
+            parts.append(self.levels.expand(-1, rows, -1))
         output: Tensor = parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
         output = output if self.order is None else output[..., self.order]
         return output if v is None or self.control is None else output + self.control_part(v)
