@@ -47,3 +47,9 @@ def test_a_shared_step_leaves_little_confounding():
     mean = 1.5 * (x.x0 > 0.3) - corner + 2 * x.x3.clip(lower=0) + ((x.x1 > 0) + x.x4.abs()) * dose
     fitted = result.parameters["intercept"] + result.parameters["t"] * dose
     assert ((result.overlap["lambda[intercept, t]"] - dose) * (fitted - mean)).mean() == pytest.approx(0, abs=0.02)
+
+
+def test_inputs_made_for_each_batch_give_the_same_fit_as_kept_ones(monkeypatch):
+    kept = DESIGNS["steps"].fit(0, 400).parameters
+    monkeypatch.setattr("lightning_structdl.networks.descent.KEPT_CELLS", 0)
+    np.testing.assert_allclose(DESIGNS["steps"].fit(0, 400).parameters, kept, atol=1e-4)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy, one_hot
 
 from lightning_structdl.engine.learner import Learner
 from lightning_structdl.exceptions import require
@@ -46,20 +47,19 @@ def regress(learner: Learner, purpose: str, values: Sequence[Tensor], regressor:
 
 def classify(learner: Learner, purpose: str, classes: Tensor) -> list[Tensor]:
     """For each fold, P(class | inputs) on all rows: (all rows,) numbers from 0 → (all rows, classes)."""
-    indicators = torch.nn.functional.one_hot(classes).double()
+    indicators = one_hot(classes).double()
     starts = [learner.mean(indicators, at).clamp_min(1e-9).log() for at in range(len(learner.folds))]
-    start, labels = learner.stacked(starts)[:, None], learner.on_device(classes)
-
-    def logits(u: Tensor) -> Tensor:
-        # With two classes one output is enough. The factor gives the loss about unit curvature.
-        return torch.cat([-u, u], dim=-1) if u.shape[-1] == 1 else 2**0.5 * u
+    start, labels = learner.stacked(starts)[..., None], learner.on_device(classes)
+    # With two classes one output is enough. The factors give the loss about unit curvature.
+    count = indicators.shape[1]
+    factors = start.new_tensor([[-1.0], [1.0]] if count == 2 else [[2**0.5]])
 
     def loss(u: Tensor, index: Tensor) -> Tensor:
-        return -(start + logits(u)).log_softmax(-1).gather(-1, labels[index][..., None])[..., 0]
+        return cross_entropy(start + factors * u.mT, labels.take(index), reduction="none")
 
-    count = indicators.shape[1]
     networks = learner.fit(purpose, learner.unrestricted(1 if count == 2 else count), loss)
-    return [(starts[at] + logits(learner.outputs(network, at))).softmax(-1) for at, network in enumerate(networks)]
+    outputs = (learner.outputs(network, at) for at, network in enumerate(networks))
+    return [(first + factors.T.to(u) * u).softmax(-1) for first, u in zip(starts, outputs, strict=True)]
 
 
 def plain_inputs(learner: Learner, at: int) -> Tensor:

@@ -109,6 +109,11 @@ class Descent:
         return not self.rounds
 
     @property
+    def relaxed(self) -> bool:
+        """Whether this is the second half of a round."""
+        return 2 * self.step >= self.rounds[0]
+
+    @property
     def unfinished_folds(self) -> Tensor:
         """(folds,): whose loss was still falling fast when the steps ran out."""
         return self.active | self.cut_short
@@ -121,7 +126,8 @@ class Descent:
             self.advance()
 
     def batch(self) -> Tensor:
-        """(folds, rows): the next rows of each fold's own shuffled order."""
+        """(folds, rows): the next rows of each fold's own shuffled order. This begins a step."""
+        self.penalty.hold_gates(frozen=self.relaxed)
         if not self.batches:
             size = self.training.batch_rows(self.task.rows)
             for fold, (rows, generator) in enumerate(zip(self.task.train, self.generators, strict=True)):
@@ -144,7 +150,7 @@ class Descent:
             for parameter in group["params"]:
                 parameter.grad = None
         torch.autograd.backward(losses, (shares / self.noise[:, None]).to(losses.dtype))
-        self.penalty.apply(relaxed=2 * self.step >= self.rounds[0])
+        self.penalty.apply(relaxed=self.relaxed)
 
     def advance(self) -> None:
         """Count a step, and look at the validation rows when an epoch or a round ends."""

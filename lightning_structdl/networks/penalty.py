@@ -25,15 +25,18 @@ class Penalty:
             own = [] if tower.encoder is None else [each for each in tower.encoder.parameters() if each.ndim > 2]
             self.weights += [*tower.weights, *own] + ([] if tower.head is None else [tower.head])
 
+    def hold_gates(self, *, frozen: bool) -> None:
+        """The selection stands once the penalty is relaxed."""
+        for gate in self.gates:
+            gate.requires_grad_(not frozen)
+
     @torch.no_grad()
     def apply(self, *, relaxed: bool) -> None:
-        """L2 on weights and a logarithmic penalty on gates. Once relaxed, gates are frozen and the skip nearly free."""
+        """L2 on weights and a logarithmic penalty on gates. Once relaxed, the skip is nearly free."""
         for weights, factor in ((self.weights, 1.0), (self.skips, RELAXATION if relaxed else 1.0)):
             for weight in weights:
                 if weight.grad is not None:
                     weight.grad.add_(weight, alpha=factor * self.strength)
         for gate in self.gates:
-            if relaxed or gate.grad is None:
-                gate.grad = None
-            else:
+            if gate.grad is not None:
                 gate.grad.addcdiv_(gate, 1 + gate.square() / GATE_KNEE, value=GATE_STRENGTH * self.strength)
