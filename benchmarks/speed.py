@@ -75,48 +75,54 @@ def _covariates(frame: pd.DataFrame) -> list[str]:
     return [name for name in frame.columns if name.startswith("x")]
 
 
-def work(package: str, design: str, folds: str, *tables: str) -> None:
-    """Fit each table, after a small untimed fit that completes the package's imports."""
+def work(package: str, design: str, folds: str, seed: str, table: str) -> None:
+    """Fit the table, after a small untimed fit that completes the package's imports."""
     warnings.simplefilter("ignore")
-    fit, frames = PACKAGES[package], [pd.read_parquet(table) for table in tables]
-    fit(frames[0].head(WARM_UP_ROWS), design, 2, 0)
-    report([measured(lambda: fit(frame, design, int(folds) or None, seed)) for seed, frame in enumerate(frames)])  # noqa: B023
+    fit, frame = PACKAGES[package], pd.read_parquet(table)
+    fit(frame.head(WARM_UP_ROWS), design, 2, 0)
+    report([measured(lambda: fit(frame, design, int(folds) or None, int(seed)))])
+
+
+def installed(name: str) -> list[str]:
+    """The packages that can run a case."""
+    peer = CASES[name].peer
+    try:
+        for package in (peer, "lightgbm") if peer == "DoubleML" else (peer,):
+            version(package)
+    except PackageNotFoundError as error:
+        print(f"Skipped {peer} on {name}: {error.name} is not installed.")
+        return [OURS]
+    return [OURS, peer]
 
 
 def compare(name: str, draws: int, *, quick: bool) -> list[dict[str, object]]:
+    """The packages take turns, and ratios are of neighbouring fits, because a machine's speed drifts."""
     from lightning_structdl.simulation.catalogue import DESIGNS
 
     case, design = CASES[name], DESIGNS[name]
     rows, folds = (WARM_UP_ROWS, 2) if quick else (case.rows, case.folds)
-    lines, seconds = [], {}
+    found = {package: [] for package in installed(name)}
     with tempfile.TemporaryDirectory() as directory:
-        tables = [Path(directory, f"{seed}.parquet") for seed in range(draws)]
-        for seed, table in enumerate(tables):
+        table = Path(directory, "table.parquet")
+        for seed in range(draws):
             design.draw(seed, rows).to_parquet(table)
-        for package in (OURS, case.peer):
-            try:
-                label = f"{package} {version(package)}"
-                if package == "DoubleML":
-                    version("lightgbm")
-            except PackageNotFoundError as error:
-                print(f"Skipped {package} on {name}: {error.name} is not installed.")
-                continue
-            runs = pd.DataFrame(in_fresh_process(__file__, package, name, folds or 0, *tables))
-            seconds[package] = runs["cpu"].median()
-            lines.append(
-                {
-                    "design": name,
-                    "rows": rows,
-                    "package": label,
-                    "cpu_s": seconds[package],
-                    "wall_s": runs["wall"].median(),
-                    "cpu_ratio": seconds[package] / seconds[OURS],
-                    "peak_gb": runs["peak_gb"].max(),
-                    "rmse": ((runs["estimate"] - design.truth) ** 2).mean() ** 0.5,
-                    "std_error": runs["std_error"].mean(),
-                }
-            )
-    return lines
+            for package, fits in found.items():
+                fits += in_fresh_process(__file__, package, name, folds or 0, seed, table)
+    runs = {package: pd.DataFrame(fits) for package, fits in found.items()}
+    return [
+        {
+            "design": name,
+            "rows": rows,
+            "package": f"{package} {version(package)}",
+            "cpu_s": each["cpu"].median(),
+            "wall_s": each["wall"].median(),
+            "cpu_ratio": (each["cpu"] / runs[OURS]["cpu"]).median(),
+            "peak_gb": each["peak_gb"].max(),
+            "rmse": ((each["estimate"] - design.truth) ** 2).mean() ** 0.5,
+            "std_error": each["std_error"].mean(),
+        }
+        for package, each in runs.items()
+    ]
 
 
 def main() -> None:
