@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Generator, Tensor
@@ -30,14 +29,8 @@ RowLoss = Callable[[Tensor, Tensor], Tensor]
 
 def pick(stacked: Tensor, index: Tensor) -> Tensor:
     """Each fold's own rows: (folds, all rows, ...) and (folds, rows) → (folds, rows, ...)."""
-    folds, rows, *rest = stacked.shape
-    places = index + _starts(folds, rows, index.device)
-    return stacked.flatten(0, 1).index_select(0, places.view(-1)).view(*index.shape, *rest)
-
-
-@lru_cache(maxsize=8)
-def _starts(folds: int, rows: int, device: torch.device) -> Tensor:
-    return torch.arange(folds, device=device)[:, None] * rows
+    offsets = torch.arange(len(index), device=index.device)[:, None] * stacked.shape[1]
+    return stacked.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, index.shape)
 
 
 @dataclass(frozen=True)
@@ -93,10 +86,9 @@ class Descent:
         self.batch_weight = mean_weight[:, None] * training.batch_rows(task.rows)
         self._discover()
         everyone = task.x.expand(len(generators), -1, -1)
-        fits = (
-            len(generators) * len(task.x) * sum(each.shape[2] for each in network.read(everyone[:, :1])) <= KEPT_CELLS
-        )
-        self.kept = [each.contiguous() for each in network.read(everyone)] if fits else None
+        width = sum(each.shape[2] for each in network.read(everyone[:, :1]))
+        small = len(generators) * len(task.x) * width <= KEPT_CELLS
+        self.kept = [each.contiguous() for each in network.read(everyone)] if small else None
         self.best_losses, self.first_noise = self._validate()
         self.midway, self.noise = self.best_losses, torch.ones_like(self.first_noise)
         self.best = [tensor.clone() for tensor in network.state_dict().values()]
@@ -107,11 +99,6 @@ class Descent:
     @property
     def finished(self) -> bool:
         return not self.rounds
-
-    @property
-    def relaxed(self) -> bool:
-        """Whether this is the second half of a round."""
-        return 2 * self.step >= self.rounds[0]
 
     @property
     def unfinished_folds(self) -> Tensor:
@@ -126,8 +113,7 @@ class Descent:
             self.advance()
 
     def batch(self) -> Tensor:
-        """(folds, rows): the next rows of each fold's own shuffled order. This begins a step."""
-        self.penalty.hold_gates(frozen=self.relaxed)
+        """(folds, rows): the next rows of each fold's own shuffled order."""
         if not self.batches:
             size = self.training.batch_rows(self.task.rows)
             for fold, (rows, generator) in enumerate(zip(self.task.train, self.generators, strict=True)):
@@ -149,8 +135,10 @@ class Descent:
             group["lr"] = self.training.learning_rate * (1 + math.cos(math.pi * self.step / self.rounds[0])) / 2
             for parameter in group["params"]:
                 parameter.grad = None
-        torch.autograd.backward(losses, (shares / self.noise[:, None]).to(losses.dtype))
-        self.penalty.apply(relaxed=self.relaxed)
+        relaxed = 2 * self.step >= self.rounds[0]
+        moving = self.penalty.all_but_gates if relaxed else None
+        torch.autograd.backward(losses, (shares / self.noise[:, None]).to(losses.dtype), inputs=moving)
+        self.penalty.apply(relaxed=relaxed)
 
     def advance(self) -> None:
         """Count a step, and look at the validation rows when an epoch or a round ends."""
@@ -179,8 +167,10 @@ class Descent:
     def _outputs(self, index: Tensor) -> Tensor:
         v = None if self.task.v is None else pick(self.task.v, index)
         if self.kept is None:
-            return self.network.forward(embedding(index, self.task.x), v)
-        return self.network.respond([pick(each, index) for each in self.kept], v, index.shape[1])
+            inputs = self.network.read(embedding(index, self.task.x))
+        else:
+            inputs = [pick(each, index) for each in self.kept]
+        return self.network.respond(inputs, v, index.shape[1])
 
     def _discover(self) -> None:
         """The loss's gradient at the start says where each output should move."""

@@ -14,21 +14,18 @@ RELAXATION = 0.15
 
 
 class Penalty:
-    """Adds the penalty's gradient to a network's gradients."""
+    """Adds the penalty's gradient to a network's gradients. Once it is relaxed, only `all_but_gates` should move."""
 
     def __init__(self, network: nn.Module, strength: float) -> None:
         towers = [module for module in network.modules() if isinstance(module, StackedMLP)]
         self.strength = strength
         self.gates, self.skips = [tower.gates for tower in towers], [tower.skip for tower in towers]
+        gates = set(self.gates)
+        self.all_but_gates = [each for each in network.parameters() if each.requires_grad and each not in gates]
         self.weights: list[Tensor] = []
         for tower in towers:
             own = [] if tower.encoder is None else [each for each in tower.encoder.parameters() if each.ndim > 2]
             self.weights += [*tower.weights, *own] + ([] if tower.head is None else [tower.head])
-
-    def hold_gates(self, *, frozen: bool) -> None:
-        """The selection stands once the penalty is relaxed."""
-        for gate in self.gates:
-            gate.requires_grad_(not frozen)
 
     @torch.no_grad()
     def apply(self, *, relaxed: bool) -> None:
