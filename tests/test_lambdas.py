@@ -200,6 +200,15 @@ def test_training_that_is_cut_short_warns(confounded):
         sd.fit(sd.Linear(training=sd.Training(steps=5)), sd.CrossFitDataModule(confounded, "y", "t", "a"))
 
 
+@pytest.mark.parametrize(("signal", "noise", "rounds"), [(0, 1, 1), (2, 0.05, 5)])
+def test_training_is_extended_only_while_there_is_more_to_learn(signal, noise, rounds):
+    random = np.random.default_rng(0)
+    (a, b, c), (t, shocks) = random.uniform(-1, 1, (3, 2000)), random.normal(size=(2, 2000))
+    frame = pd.DataFrame({"y": signal * np.maximum(a, b * c) + t + noise * shocks, "t": t, "a": a, "b": b, "c": c})
+    result = sd.fit(sd.Linear(), sd.CrossFitDataModule(frame, "y", "t", ["a", "b", "c"]))
+    assert result.diagnostics["training"]["steps"] == rounds * sd.Training.default_steps(1440)
+
+
 def test_a_loss_that_turns_nan_is_an_error(confounded):
     class Fragile(sd.Linear):
         def loss(self, y, t, theta):

@@ -27,7 +27,7 @@ class Learner:
         share: About what share of all rows a part is. Being the same for all folds, it sets the length of training.
         device: Where networks train.
         controls: For each fold, further inputs (all rows, controls).
-        extend: Whether training goes on while the validation loss falls fast.
+        extend: Whether training goes on while the validation loss falls.
     """
 
     network: MLP

@@ -1,6 +1,5 @@
 """Stochastic gradient descent for several folds at once, in which no fold affects another."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,6 +19,8 @@ EPOCH = 20
 """Steps between looks at the validation rows."""
 ROUNDS = (1, 4)
 """The lengths of the first round and of its extension, in multiples of the default."""
+CLEAR_GAIN, FAST_GAIN = 0.01, 0.03
+"""A fall in loss over half a round, beyond two standard errors, that earns an extension, or at the end a warning."""
 KEPT_CELLS = 20_000_000
 """Up to this many numbers, every fold's inputs are kept, which is faster than making them for each batch."""
 
@@ -61,7 +62,7 @@ class Descent:
     """The state of one training. Either call `run`, or `batch`, `backward`, the optimiser's step and `advance` in turn.
 
     A round decays the learning rate to zero. A fold keeps its last weights, unless an earlier epoch was clearly
-    better on its validation rows, and gets a longer round if its loss was still falling fast.
+    better on its validation rows, and gets a longer round if its loss was clearly still falling.
     """
 
     def __init__(
@@ -132,7 +133,7 @@ class Descent:
         shares = self.task.weights.take(index) / self.batch_weight
         self.running += (losses.detach() * shares).sum(1)
         for group in self.optimizer.param_groups:
-            group["lr"] = self.training.learning_rate * (1 + math.cos(math.pi * self.step / self.rounds[0])) / 2
+            group["lr"] = self.training.rate(self.step / self.rounds[0])
             for parameter in group["params"]:
                 parameter.grad = None
         relaxed = 2 * self.step >= self.rounds[0]
@@ -189,7 +190,7 @@ class Descent:
         for tensor, best in zip(self.network.state_dict().values(), self.best, strict=True):
             tensor.copy_(best)
         gain, error = self._difference(self.midway, self.best_losses)
-        self.active &= gain > 0.03 + 2 * error
+        self.active &= gain > (CLEAR_GAIN if self.rounds[1:] else FAST_GAIN) + 2 * error
         self.step, self.rounds = 0, self.rounds[1:] if self.active.any() else []
         self.network.train(not self.finished)
 

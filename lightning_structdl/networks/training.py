@@ -1,5 +1,6 @@
 """How networks are trained: the options, and their defaults for a given number of rows."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,9 +18,9 @@ class Training(Component):
     """How every network of a fit is trained.
 
     Args:
-        steps: Optimiser steps. By default they grow with the rows, and are extended while held-out loss falls fast.
+        steps: Optimiser steps. By default they grow with the rows, and are extended while held-out loss falls.
         batch_size: Rows in a step, for each fold. By default it grows with the rows.
-        learning_rate: The starting rate, which decays to zero along a cosine.
+        learning_rate: The starting rate, which decays to zero along a cosine. By default 0.04, or in NPIV 0.02.
         penalty: The L2 penalty on weights, times the number of rows.
         validation: The share of a fold's training rows that is kept back to watch the loss.
         optimizer: The name of an optimiser in torch.optim, such as Adam, RMSprop or SGD.
@@ -30,7 +31,7 @@ class Training(Component):
         self,
         steps: int | None = None,
         batch_size: int | None = None,
-        learning_rate: float = 0.02,
+        learning_rate: float | None = None,
         penalty: float = 30.0,
         validation: float = 0.1,
         optimizer: str = "Adam",
@@ -52,14 +53,18 @@ class Training(Component):
 
     @staticmethod
     def default_steps(rows: float) -> int:
-        return 20 * round(10 * max(rows / 1500, 1) ** (1 / 3))
+        return 20 * round(6 * max(rows / 1500, 1) ** (1 / 3))
 
     def batch_rows(self, rows: float) -> int:
-        return self.batch_size or min(round(128 * max(rows / 1500, 1) ** 0.5), 4096)
+        return self.batch_size or min(round(160 * max(rows / 1500, 1) ** 0.5), 4096)
+
+    def rate(self, progress: float, default: float = 0.04) -> float:
+        """The learning rate once this share of a round's steps is taken."""
+        return (self.learning_rate or default) * (1 + math.cos(math.pi * progress)) / 2
 
     def make_optimizer(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         defaults = {"betas": (0.9, 0.95), "fused": True} if self.optimizer in ("Adam", "AdamW") else {}
-        settings = {**defaults, **self.optimizer_args, "lr": self.learning_rate}
+        settings = {**defaults, **self.optimizer_args, "lr": self.rate(0)}
         try:
             optimizer: torch.optim.Optimizer = getattr(torch.optim, self.optimizer)(parameters, **settings)
         except (TypeError, ValueError) as error:

@@ -21,6 +21,7 @@ from lightning_structdl.npiv.function import Function, Network, network_inputs, 
 
 PACE = 3.0
 """The critic learns this much faster than h, so that it keeps up."""
+LEARNING_RATE = 0.02
 PENALTY_SHARE = 1 / 30
 """A projected loss holds far less noise than a regression's, so it needs this much of the penalty."""
 
@@ -114,7 +115,7 @@ class NetworkDescent(ABC):
     def backward(self, losses: Tensor, index: Tensor) -> None:
         self.latest = losses.detach()
         self.optimizer.zero_grad()
-        rate = self.training.learning_rate * (1 + math.cos(math.pi * self.step / self.rounds[0])) / 2
+        rate = self.training.rate(self.step / self.rounds[0], LEARNING_RATE)
         for group in self.optimizer.param_groups:
             group["lr"] = rate * group.get("pace", 1.0)
         losses.sum().backward()
