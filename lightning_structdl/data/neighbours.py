@@ -46,7 +46,7 @@ class RankScale:
         self.ranks, self.movable = known.nan_to_num(0.5), known.isfinite().float()
         self.table = tensor(np.hstack([np.empty((GRID + 1, 0)), *tables]))
         self.features, self.owners = tensor(features, torch.long), tensor(owners, torch.long)
-        self.fixed = sample.x.only(set(sample.x.names) - {each.name for each in numbers}).matrix.to(device)
+        self.fixed = sample.x.only(set(sample.x.names) - {each.name for each in numbers}).dense().to(device)
 
     def moved(self, x: Tensor, index: Tensor, delta: Tensor) -> Tensor:
         """The features x of the rows `index`, with their ranks moved by `delta` (..., covariates)."""

@@ -80,7 +80,7 @@ class FoldFit:
     def adopt(self, learned: Learned) -> None:
         """Take θ̂ from what a learner found."""
         everyone = torch.arange(len(self.sample), device=self.test.device)
-        outputs = learned.function.evaluate(self.sample.x.matrix, everyone, self.v)
+        outputs = learned.function.evaluate(self.sample.x, everyone, self.v)
         self.learned, self.theta = learned, self.coordinates.theta(outputs, self.space.bounds)
 
     def control_curve(self, v: Tensor) -> Tensor:

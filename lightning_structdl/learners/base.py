@@ -24,7 +24,7 @@ MAX_VALIDATION_ROWS = 4_000
 class Function(Protocol):
     """What a learner found for one fold."""
 
-    def evaluate(self, x: Tensor, rows: Tensor, v: Tensor | None = None) -> Tensor:
+    def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
         """The outputs for `rows` of the features x and the controls v: (rows, outputs), float64."""
 
     def control_curve(self, v: Tensor) -> Tensor:
@@ -57,10 +57,10 @@ class PlainWeights(Weights):
     def control_curve(self, v: Tensor) -> Tensor:
         return v.new_zeros(len(v), self.outputs, dtype=torch.float64)
 
-    def evaluate(self, x: Tensor, rows: Tensor, v: Tensor | None = None) -> Tensor:
+    def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
         chunks = []
         for chunk in rows.split(CHUNK):
-            found = self.of_covariates(x.index_select(0, chunk.to(x.device)).to(self.device)).to(rows.device).double()
+            found = self.of_covariates(x[chunk].to(self.device)).to(rows.device).double()
             chunks.append(found if v is None or not v.shape[1] else found + self.control_curve(v[chunk]))
         return torch.cat(chunks)
 
@@ -194,7 +194,7 @@ class TrainingSet:
         """The outputs of the fold at this position in the pass, for `rows` or for all: (rows, outputs), float64."""
         everyone = torch.arange(len(self.weights), device=self.weights.device)
         controls = None if self.controls is None else self.controls[fold]
-        found = learned.function.evaluate(self.features.matrix, everyone if rows is None else rows, controls)
+        found = learned.function.evaluate(self.features, everyone if rows is None else rows, controls)
         if rows is None and learned.out_of_bag is not None:
             kept_back, values = learned.out_of_bag
             found[kept_back.to(found.device)] = values.to(found)

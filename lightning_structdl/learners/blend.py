@@ -22,7 +22,7 @@ class Blend:
     functions: Sequence[Function]
     factors: Tensor
 
-    def evaluate(self, x: Tensor, rows: Tensor, v: Tensor | None = None) -> Tensor:
+    def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
         return self._sum([each.evaluate(x, rows, v) for each in self.functions], rows)
 
     def control_curve(self, v: Tensor) -> Tensor:
@@ -51,7 +51,8 @@ def blended(contest: Contest) -> list[Learned]:
     """Weigh the entries on each fold's own validation rows. A lone entry has all the weight."""
     data, replicas, folds = contest.data, contest.replicas, len(contest.trainset.folds)
     entries = list(contest.entries.values())
-    outputs = data.x.new_zeros(contest.size, len(entries), data.watched.shape[1], contest.outputs)
+    shape = contest.size, len(entries), data.watched.shape[1], contest.outputs
+    outputs = data.watched.new_zeros(shape, dtype=torch.float32)
     for place, entry in enumerate(entries):
         for replica, (learned, rows) in enumerate(zip(entry.learned, data.validation, strict=True)):
             if learned is not None:

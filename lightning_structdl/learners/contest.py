@@ -65,7 +65,7 @@ class Contest:
                 train.append(rows[~kept_back].to(trainset.device))
                 validation.append(rows[kept_back].to(trainset.device))
         v = trainset.stacked(trainset.controls).repeat_interleave(self.replicas, 0) if trainset.controls else None
-        x, weights = trainset.features.matrix.to(trainset.device), trainset.on_device(weights)
+        x, weights = trainset.features.to(trainset.device), trainset.on_device(weights)
         self.data = TrainingRows(x, v, weights, train, validation, count * (1 - share), trainset.extend, trainset.units)
 
         def loss(u: Tensor, index: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ class Contest:
         if objective.gradient is None:
             table = tabulated_gradient(self.objective.loss, self.data, self.outputs)
             self.objective = replace(self.objective, gradient=table)
-        start = x.new_zeros(*self.data.watched.shape, self.outputs)
+        start = weights.new_zeros(*self.data.watched.shape, self.outputs, dtype=torch.float32)
         losses, slopes = losses_and_gradients(self.objective.loss, start, self.data.watched)
         self.first_noise = self.data.mean(slopes.square().sum(-1)).clamp_min(TINY_FLOAT32)
         self.constant_loss = self.pooled(self.data.mean(losses))

@@ -85,9 +85,9 @@ class Regressors:
     stored: RegressorWeights
     fitted: Sequence[Any]
 
-    def evaluate(self, x: Tensor, rows: Tensor, v: Tensor | None = None) -> Tensor:
+    def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
         inputs, pairs = (
-            x[rows.to(x.device)][:, self.stored.positions],
+            x[rows][:, self.stored.positions],
             zip(self.fitted, self.stored.lessons, strict=True),
         )
         return torch.stack([_predicted(each, inputs[:, lesson.columns]) for each, lesson in pairs], 1).to(rows.device)
@@ -110,7 +110,7 @@ class OwnRegressor:
             contest.seeds(self.name),
         )
         inputs = [data.x[rows][:, positions].cpu() for rows in data.train]
-        u = data.x.new_zeros(*index.shape, contest.outputs)
+        u = index.new_zeros(*index.shape, contest.outputs, dtype=torch.float32)
         found: list[dict[int, tuple[Any, Lesson]]] = [{} for _ in inputs]
         for output in list(range(contest.outputs)) * SWEEPS:
             columns = [place for place, at in enumerate(positions) if features.sources[at] in sees[output]]

@@ -72,5 +72,5 @@ def training_rows(trainset: TrainingSet) -> TrainingRows:
     train, validation = ([rows.to(device) for rows in side] for side in zip(*trainset.splits, strict=True))
     count = float(weights.sum() ** 2 / weights.square().sum()) * trainset.fraction * (1 - trainset.training.validation)
     v = None if trainset.controls is None else trainset.stacked(trainset.controls)
-    x = trainset.features.matrix.to(device)
+    x = trainset.features.to(device)
     return TrainingRows(x, v, trainset.on_device(weights), train, validation, count, trainset.extend, trainset.units)

@@ -35,10 +35,9 @@ class Regression:
 
     def part_of(self, features: Features, names: Sequence[str]) -> Tensor:
         """What these inputs add to the prediction, against their being at their means: (all rows, k)."""
-        own, without = features.positions(names), features.matrix.clone()
-        without[:, own] = without[:, own].mean(0)
+        without = features.at_means(names)
         rows = torch.arange(len(without), device=self.fitted.device)
-        return self.spread * (self.function.evaluate(features.matrix, rows) - self.function.evaluate(without, rows))
+        return self.spread * (self.function.evaluate(features, rows) - self.function.evaluate(without, rows))
 
 
 def check_regressor(regressor: Regressor) -> Regressor:
@@ -109,7 +108,7 @@ def classify(trainset: TrainingSet, purpose: str, classes: Tensor) -> Stages[lis
 
 def plain_inputs(trainset: TrainingSet, fold: int) -> Tensor:
     """A fold's inputs without their expansions: (all rows, inputs), float64."""
-    plain = trainset.features.only(trainset.features.names, plain=True).matrix.double()
+    plain = trainset.features.only(trainset.features.names, plain=True).dense().double()
     return plain if trainset.controls is None else torch.cat([plain, trainset.controls[fold]], dim=1)
 
 

@@ -55,12 +55,12 @@ class Inputs:
         if self.controls and data.v is not None:
             self.kept = with_constant(data.v).flatten(0, 1)
         elif self.copies * len(data.x) * len(gate_of) <= KEPT_CELLS:
-            self.kept = self._made(data.x.expand(self.copies, -1, -1), self.found).flatten(0, 1)
+            self.kept = self._made(data.x.dense().expand(self.copies, -1, -1), self.found).flatten(0, 1)
 
     def read(self, index: Tensor, folds: Tensor) -> Tensor:
         """For row numbers (some folds, rows) and those folds' positions: (some folds, rows, inputs)."""
         if self.kept is None:
-            return self._made(embedding(index, self.x), [each[folds] for each in self.found])
+            return self._made(self.x[index], [each[folds] for each in self.found])
         return embedding(index if self.copies == 1 else index.add(folds[:, None], alpha=len(self.x)), self.kept)
 
     def _made(self, x: Tensor, found: Sequence[Tensor]) -> Tensor:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import embedding
 
 from lightning_structdl.core.exceptions import FitError
 from lightning_structdl.networks.descent import EPOCH, Backward, Descent
 from lightning_structdl.networks.discovery import MAX_ROWS
+from lightning_structdl.networks.features import Features
 from lightning_structdl.networks.penalty import Penalty
 from lightning_structdl.networks.rows import TrainingRows, padded, pick
 from lightning_structdl.networks.towers import Structure, Towers
@@ -29,7 +29,7 @@ LEAST_NOISE = 1e-4
 FEW_STEPS = 0.25
 """A training that was given less than this share of the default steps counts as unfinished."""
 
-Attack = Callable[[Towers, Tensor, Tensor], Tensor]
+Attack = Callable[[Towers, Features, Tensor], Tensor]
 """The network, all rows' features and row numbers (folds, rows) → the losses to descend on (folds, rows)."""
 RowLoss = Callable[[Tensor, Tensor], Tensor]
 """Outputs (folds, rows, outputs) and row numbers (folds, rows) → losses (folds, rows), of about unit curvature."""
@@ -84,7 +84,7 @@ def first_residuals(loss: RowLoss, data: TrainingRows, outputs: int) -> list[tup
     """For each fold, some training rows, and the loss's gradient at the start, which says where each should move."""
     chosen = [data.thinned(MAX_ROWS, rows) for rows in data.train]
     index = padded(chosen)
-    gradients = losses_and_gradients(loss, data.x.new_zeros(*index.shape, outputs), index)[1]
+    gradients = losses_and_gradients(loss, index.new_zeros(*index.shape, outputs, dtype=torch.float32), index)[1]
     pairs = zip(chosen, gradients, strict=True)
     return [(rows, each[: len(rows)] * data.weights[rows, None].float()) for rows, each in pairs]
 
@@ -113,10 +113,10 @@ class MinibatchDescent(Descent):
         self.batch_weight = data.mean_weight * training.batch_rows(data.count)
         for fold, (rows, residuals) in enumerate(first_residuals(goal.loss, data, network.outputs)):
             network.discover(fold, data.x[rows], residuals)
-        everyone = data.x.expand(len(generators), -1, -1)
-        width = sum(each.shape[2] for each in network.read(everyone[:, :1]))
-        small = len(generators) * len(data.x) * width <= KEPT_CELLS
-        self.kept = [each.contiguous() for each in network.read(everyone)] if small else None
+        width = sum(each.shape[2] for each in network.read(data.x[data.watched[:, :1]]))
+        self.kept = None
+        if len(generators) * len(data.x) * width <= KEPT_CELLS:
+            self.kept = [each.contiguous() for each in network.read(data.x.dense().expand(len(generators), -1, -1))]
         self.best_losses, self.first_noise = self._validate()
         self.midway, self.noise = self.best_losses, torch.ones_like(self.first_noise)
         self.best = [tensor.clone() for tensor in network.state_dict().values()]
@@ -161,7 +161,7 @@ class MinibatchDescent(Descent):
     def _outputs(self, index: Tensor) -> Tensor:
         v = None if self.data.v is None else pick(self.data.v, index)
         if self.kept is None:
-            return self.networks.forward(embedding(index, self.data.x), v)
+            return self.networks.forward(self.data.x[index], v)
         return self.networks.respond([pick(each, index) for each in self.kept], v, index.shape[1])
 
     def _end_round(self, losses: Tensor) -> None:

@@ -20,20 +20,22 @@ def tabulated_gradient(loss: RowLoss, data: TrainingRows, outputs: int) -> RowGr
     if data.units is not None or outputs > MOST_OUTPUTS or folds * rows * outputs * (outputs + 1) > KEPT_CELLS:
         return None
     index = torch.arange(rows, device=data.x.device).expand(folds, -1)
-    if _table(loss, index[:, :FIRST_LOOK], outputs, data.x) is None:
+    if _table(loss, index[:, :FIRST_LOOK], outputs) is None:
         return None
-    table = _table(loss, index, outputs, data.x)
+    table = _table(loss, index, outputs)
     return None if table is None else lambda u, index: _applied(pick(table, index), u)
 
 
-def _table(loss: RowLoss, index: Tensor, outputs: int, like: Tensor) -> Tensor | None:
+def _table(loss: RowLoss, index: Tensor, outputs: int) -> Tensor | None:
     """(folds, rows, 1 + outputs, outputs): the gradient at zero, and its change along each output."""
-    points = torch.eye(outputs + 1, dtype=like.dtype, device=like.device)[:, 1:]
+    points = torch.eye(outputs + 1, dtype=torch.float32, device=index.device)[:, 1:]
     table = torch.stack([losses_and_gradients(loss, each.repeat(*index.shape, 1), index)[1] for each in points], 2)
     table[:, :, 1:] -= table[:, :, :1]
-    draws = torch.randn(index.shape[1], outputs, generator=Generator().manual_seed(0), dtype=like.dtype, device="cpu")
+    draws = torch.randn(
+        index.shape[1], outputs, generator=Generator().manual_seed(0), dtype=torch.float32, device="cpu"
+    )
     for sign in (1, -1):
-        u = (sign * REACH * draws).to(like.device).repeat(len(index), 1, 1)
+        u = (sign * REACH * draws).to(index.device).repeat(len(index), 1, 1)
         error = losses_and_gradients(loss, u, index)[1].mT - _applied(table, u.mT)
         if not (error.mT.abs() <= TOLERANCE * REACH * table.abs().sum((2, 3))[..., None]).all():
             return None

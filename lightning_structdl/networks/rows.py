@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_structdl.networks.descent import EPOCH
+from lightning_structdl.networks.features import Features
 
 STRETCH = 100
 """A panel is thinned in stretches of so many rows, which part few units and still reach many."""
@@ -32,7 +33,7 @@ class TrainingRows:
     """What a network learns from.
 
     Attributes:
-        x: (all rows, features), shared by the folds.
+        x: The features of all rows, shared by the folds.
         v: (folds, all rows, controls), or None.
         weights: (all rows,).
         train: For each fold, the rows that it descends on.
@@ -42,7 +43,7 @@ class TrainingRows:
         units: (all rows,), if the loss compares the rows of a unit. Those then come side by side, and stay so.
     """
 
-    x: Tensor
+    x: Features
     v: Tensor | None
     weights: Tensor
     train: Sequence[Tensor]

@@ -110,10 +110,10 @@ class Towers(nn.Module):
         return self.control_part(v.float().to(self.levels.device)[None])[0].to(v.device).double()
 
     @torch.no_grad()
-    def evaluate(self, x: Tensor, rows: Tensor, v: Tensor | None = None) -> Tensor:
+    def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
         """A one-fold network's outputs for `rows` of x and v, in chunks: (rows, outputs), float64, where `rows` is."""
         device, chunks = self.levels.device, []
         for chunk in rows.split(CHUNK):
             control = None if v is None else v[chunk].float().to(device)[None]
-            chunks.append(self(x[chunk.to(x.device)].to(device)[None], control)[0].to(rows.device).double())
+            chunks.append(self(x[chunk].to(device)[None], control)[0].to(rows.device).double())
         return torch.cat(chunks)

@@ -27,8 +27,8 @@ def drivers(run: Facts, sample: Sample, scores: pd.DataFrame) -> pd.DataFrame:
     centred = shares.new_tensor(scores.to_numpy(copy=True))
     centred -= shares @ centred
     most = min((run.n_clusters or len(sample)) // ROWS_PER_TERM, MAX_TERMS)
-    columns = {name: features.only([name]).matrix for name in features.names}
-    bases = {name: orthonormal(each.double(), shares) for name, each in columns.items() if each.shape[1] <= most}
+    columns = {name: features.only([name]) for name in features.names}
+    bases = {name: orthonormal(each.dense().double(), shares) for name, each in columns.items() if each.width <= most}
     found = np.full((len(columns), 4, scores.shape[1]), np.nan)
     rows = [features.names.index(name) for name in bases]
     for row, basis in zip(rows, bases.values(), strict=True):

@@ -84,8 +84,10 @@ def test_where_a_number_is_needed_the_labels_change_nothing(regions, stata, esti
 
 def test_the_user_chooses_between_codes_and_labels(regions, stata, sample, fit):
     path = stata(regions, region=REGIONS)
-    assert sample(path, covariates="region", numeric="region").x.matrix.equal(
-        sample(regions, covariates="region").x.matrix
+    assert (
+        sample(path, covariates="region", numeric="region")
+        .x.dense()
+        .equal(sample(regions, covariates="region").x.dense())
     )
     with pytest.raises(sd.InputError, match="has arms"):
         fit(path, treatment="region", categorical="region", targets=sd.MarginalEffect())

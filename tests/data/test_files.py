@@ -46,7 +46,7 @@ def sample(table, **options):
 def assert_clean(found):
     clean = sample(TABLE)
     assert torch.equal(found.y, clean.y) and torch.equal(found.t, clean.t) and found.encoder == clean.encoder
-    assert torch.equal(found.x.matrix, clean.x.matrix) and found.frame.index.equals(TABLE.index)
+    assert torch.equal(found.x.dense(), clean.x.dense()) and found.frame.index.equals(TABLE.index)
 
 
 @pytest.fixture

@@ -67,7 +67,7 @@ def test_missing_covariates_are_imputed_and_flagged_in_fitting_and_in_prediction
     with pytest.warns(sd.DataWarning, match=r"imputed.*'x' \(2\), 'kind' \(1\)"):
         result = learn(table, ["x", "kind", "w"])
     assert result.n_obs == N
-    assert sample(table, ["x"]).x.matrix[:, -1].tolist() == [1, 1] + [0] * (N - 2)
+    assert sample(table, ["x"]).x.dense()[:, -1].tolist() == [1, 1] + [0] * (N - 2)
     with pytest.warns(sd.DataWarning, match=r"'w' \(1\)"):
         predicted = result.predict(pd.DataFrame({"x": 0.0, "kind": "a", "w": [None, TABLE["w"].median()]}))
     np.testing.assert_allclose(predicted.iloc[0], predicted.iloc[1], atol=0.01)
@@ -130,7 +130,7 @@ def test_dressed_numbers_never_become_a_category_unasked(style):
     table = TABLE.assign(x=TABLE["visits"].map(style.format))
     with pytest.raises(sd.InputError, match="holds numbers"):
         sample(table, ["x"])
-    assert sample(table, ["x"], categorical="x").x.matrix.shape[1] == TABLE["visits"].nunique()
+    assert sample(table, ["x"], categorical="x").x.dense().shape[1] == TABLE["visits"].nunique()
 
 
 @structural

@@ -6,6 +6,7 @@ from torch import Generator
 from torch.nn.functional import silu, softplus
 
 from lightning_structdl.networks.bank import Bank, Shape, with_constant
+from lightning_structdl.networks.features import Features
 from lightning_structdl.networks.interactions import NONE, find_interactions, interactions_of
 from lightning_structdl.networks.minibatch import losses_and_gradients
 from lightning_structdl.networks.penalty import GATE_KNEE, GATE_STRENGTH, RELAXATION
@@ -70,7 +71,9 @@ def test_only_a_quadratic_loss_gets_a_table(of_error, quadratic):
     def loss(u, index):
         return of_error(y[index] - u[..., 0] - u[..., 1] * t[index])
 
-    gradient = tabulated_gradient(loss, TrainingRows(y[:, None], None, y, [rows] * 2, [rows] * 2, 200, True), 2)
+    gradient = tabulated_gradient(
+        loss, TrainingRows(Features(y[:, None], ("y",), (True,)), None, y, [rows] * 2, [rows] * 2, 200, True), 2
+    )
     assert (gradient is not None) == quadratic
     if quadratic:
         u, index = normal(2, 100, 2, seed=2), rows.flip(0).view(2, 100)

@@ -39,8 +39,8 @@ class FittedTrends(Record):
         """What the covariates of these rows add to the path: (rows, window)."""
         if trend.purpose not in self.weights:
             return trend.origin.new_zeros(len(rows), len(trend.origin))
-        function = self.weights[trend.purpose].restored(features, features.matrix.device, module)
-        return function.evaluate(features.matrix, rows) @ trend.basis
+        function = self.weights[trend.purpose].restored(features, features.device, module)
+        return function.evaluate(features, rows) @ trend.basis
 
     def changes(self, features: Features, rows: Tensor, module: nn.Module | None) -> Tensor:
         """(rows, steps). Where vintages overlap, the later one speaks."""

@@ -1,7 +1,7 @@
 """A pass of a difference in differences: the controls' trend → each cohort's chance → the held-out predictions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -116,7 +116,7 @@ class DiDPass(Pass):
             f"a fold has the controls of only {fewest} clusters to learn from. Use covariates: [], more folds, or "
             "control='not_yet'.",
         )
-        features = replace(sample.x, matrix=sample.x.matrix[anchors])
+        features = sample.x.of_rows(anchors)
         weights, share = sample.weights[anchors], plan.training_share / (1 if both[0] is both[1] else 2)
         rows = features, self.folds, parts, weights / weights.mean(), share
         return TrainingSet(self.keeper, plan.model.schedule, *rows, self.device, standings=self.standings)

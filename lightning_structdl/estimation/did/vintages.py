@@ -31,7 +31,7 @@ class Vintage:
 
 def vintages(adoption: Adoption, sample: Sample) -> list[Vintage]:
     """One if no covariate changes within a unit. Otherwise one for each base period, of its untreated units."""
-    rows, cohorts, x = adoption.rows, adoption.cohorts, sample.x.matrix
+    rows, cohorts, x = adoption.rows, adoption.cohorts, sample.x.stored
     firsts = rows.masked_fill(rows < 0, len(sample)).amin(1)
     if torch.equal(x, x[firsts[adoption.panel.units]]):
         return [Vintage("", firsts.masked_fill(cohorts < 0, -1), adoption.cells)]

@@ -13,6 +13,7 @@ from lightning_structdl.data.neighbours import Surrogate
 from lightning_structdl.estimation.fold import Batch
 from lightning_structdl.estimation.loss import ThetaLoss
 from lightning_structdl.learners.base import TrainingSet
+from lightning_structdl.networks.features import Features
 from lightning_structdl.networks.towers import Towers
 from lightning_structdl.numerics.attack import worst_perturbation
 from lightning_structdl.numerics.guards import TINY_SCALE
@@ -63,11 +64,11 @@ class Attack:
                 points = self._points(fold, rows, v[fold, rows], self.scale.ranks.new_zeros(()))
                 self.surrogates.append(data.surrogate(rows, points, adversary.neighbours))
 
-    def __call__(self, network: Towers, x: Tensor, index: Tensor) -> Tensor:
+    def __call__(self, network: Towers, x: Features, index: Tensor) -> Tensor:
         """Each row's loss at the worst point that the attack finds: (folds, rows). x holds all rows' features."""
         return self.losses_at(network, x, index, self.perturbation(network, x, index))
 
-    def perturbation(self, network: Towers, x: Tensor, index: Tensor) -> Tensor:
+    def perturbation(self, network: Towers, x: Features, index: Tensor) -> Tensor:
         """The worst change that the attack finds, on the unit scale: (folds, rows, covariates + controls)."""
         adversary, centre = self.adversary, self.scale.ranks.new_zeros(*index.shape, self.width)
         if not adversary.radius:
@@ -76,7 +77,7 @@ class Attack:
         losses = partial(self.losses_at, network, x, index, y=self._outcomes(index, centre))
         return worst_perturbation(losses, centre, adversary.radius, adversary.norm, adversary.steps)
 
-    def losses_at(self, network: Towers, x: Tensor, index: Tensor, delta: Tensor, y: Tensor | None = None) -> Tensor:
+    def losses_at(self, network: Towers, x: Features, index: Tensor, delta: Tensor, y: Tensor | None = None) -> Tensor:
         """Each row's loss with its inputs moved by `delta`, and by default with its outcome or Ŷ there."""
         in_ranks, v = self._split(index, delta)
         moved = Batch(self._outcomes(index, delta) if y is None else y, self.loss.rows.t[index], v)

@@ -102,7 +102,7 @@ class FirstStage(ABC):
         excluded = self.sample.layout.instrument_values(t) if instruments else t[:, :0]
         t = torch.cat([t[:, self.included], excluded], dim=1)
         t = (t - t.mean(0)) / t.std(0) if t.shape[1] else t
-        return torch.cat([t, self.sample.x.only(self.sample.x.names, plain=True).matrix.double()], dim=1)
+        return torch.cat([t, self.sample.x.only(self.sample.x.names, plain=True).dense().double()], dim=1)
 
     def regressed(self, trainset: TrainingSet, purpose: str, values: Tensor) -> Stages[list[Tensor]]:
         """E[values | the learner's inputs] by the user's regressor.

@@ -24,7 +24,7 @@ def linear_covariates(sample: Sample, most: float) -> Tensor | None:
     positions = sample.x.positions(sample.x.names, plain=True)
     if len(positions) > min(most, MAX_CONTROLS, MAX_CONTROL_CELLS / len(sample)):
         return None
-    matrix, sources = sample.x.matrix[:, positions].double(), [sample.x.sources[each] for each in positions]
+    matrix, sources = sample.x.at(positions).dense().double(), [sample.x.sources[each] for each in positions]
     for number in sample.encoder.columns:
         if isinstance(number, Number):  # Networks read a z-score whose tails are compressed.
             values = matrix.new_tensor(sample.frame[number.name].to_numpy(float))

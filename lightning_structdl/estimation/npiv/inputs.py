@@ -18,7 +18,7 @@ def covariate_matrix(frame: pd.DataFrame, encoder: Encoder, features: Features) 
     """(rows, columns) in float64. Numbers are as given, a gap being the median with a flag; labels are indicators."""
     blocks = [np.empty((len(frame), 0))]
     for encoding in encoder.columns:
-        block = features.matrix[:, features.positions([encoding.name], plain=True)].cpu().double().numpy()
+        block = features.only([encoding.name], plain=True).dense().cpu().double().numpy()
         if isinstance(encoding, Number):  # The networks' z-score has compressed tails, which would bend a linear h.
             median = np.interp(0.5, encoding.ranks, encoding.knots)
             block[:, 0] = encoding.read(column(frame, encoding.name)).fillna(median).to_numpy()

@@ -110,7 +110,7 @@ class Refit:
         positions = x.positions(numbers, plain=True)
         if not 0 < WAVES * len(positions) * len(self.sample) <= COVARIATE_CELLS:
             return predictions[:, :0]
-        values = x.matrix[:, positions].double()
+        values = x.at(positions).dense().double()
         angles = torch.pi * (values - values.amin(0)) / (values.amax(0) - values.amin(0)).clamp_min(TINY_SCALE)
         curves = torch.cat([(wave * angles).cos() for wave in range(1, WAVES + 1)], dim=1)
         curves, predictions = (normalize(net_of_effects(self.sample, each), dim=0) for each in (curves, predictions))

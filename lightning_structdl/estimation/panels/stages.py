@@ -78,7 +78,7 @@ class WithinPass(Pass):
 
     @cached_property
     def covariates_trend(self) -> bool:
-        return has_trend(self.sample.x.matrix, self.sample)
+        return has_trend(self.sample.x.dense(), self.sample)
 
     def units_of(self, rows: Tensor) -> Units:
         return Units(panel_of(self.sample).units[rows].unique(return_inverse=True)[1], self.sample.weights[rows])

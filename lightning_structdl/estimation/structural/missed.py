@@ -69,7 +69,7 @@ def _crossed_steps(
 ) -> tuple[Tensor, list[str]]:
     """Each row's step as the other half found it (rows, p), and the covariates of the strongest terms."""
     features = findings.sample.x
-    plain, columns = [k for k, flag in enumerate(features.plain) if flag], features.matrix[rows]
+    plain, columns = [k for k, flag in enumerate(features.plain) if flag], features[rows]
     # Products of unbounded columns are all outliers.
     columns = (columns / 2).tanh()
     columns = (columns - columns.mean(0)) / columns.std(0).clamp_min(1e-3)

@@ -37,7 +37,7 @@ class ParameterPredictor(Predictor):
         for fold in self.folds.values():
             theta = fold.coordinates.origin
             if fold.weights is not None:
-                outputs = fold.weights.restored(features, rows.device, module).evaluate(features.matrix, rows)
+                outputs = fold.weights.restored(features, rows.device, module).evaluate(features, rows)
                 theta = fold.coordinates.theta(outputs, self.bounds)
             total += theta[:, : len(self.names)] + (0.0 if fold.mean_control is None else fold.mean_control)
         return total / len(self.folds)
