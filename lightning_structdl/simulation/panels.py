@@ -1,5 +1,6 @@
 """Short panels in which unit effects drive the treatment, and covariates confound it along a curve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +15,15 @@ from lightning_structdl.simulation.design import Array, Design, logistic, table
 from lightning_structdl.specification.space import Restriction
 
 PERIODS, ROWS = 4, 1600
+
+
+def two_curves(x: Array) -> Array:
+    return 2 * np.cos(1.2 * x[0]) - 1 + np.sin(2 * x[1])
+
+
+def interaction(x: Array) -> Array:
+    """No sum of curves in single covariates explains any of it."""
+    return 2 * np.tanh(x[0]) * x[1]
 
 
 @dataclass(frozen=True)
@@ -33,12 +43,14 @@ class Population:
     slope: Array
 
     @classmethod
-    def draw(cls, random: Generator, rows: int, periods: int = PERIODS) -> "Population":
+    def draw(
+        cls, random: Generator, rows: int, periods: int = PERIODS, confounder: Callable[[Array], Array] = two_curves
+    ) -> "Population":
         unit, period = np.divmod(np.arange(rows), periods)
         lasting = random.normal(size=(6, unit[-1] + 1))[:, unit]
         x = 0.6 * lasting[:5] + 0.8 * random.normal(size=(5, rows))
         x[2] = lasting[2]
-        effect, curve = 0.6 * lasting[0] + 0.8 * lasting[5], 2 * np.cos(1.2 * x[0]) - 1 + np.sin(2 * x[1])
+        effect, curve = 0.6 * lasting[0] + 0.8 * lasting[5], confounder(x)
         t = effect + curve + 0.2 * (period - 1.5) + random.normal(size=rows)
         level = effect + curve + 0.5 * np.cos(2 * period)
         return cls(x, unit, period, t, level, 1 + 0.4 * np.tanh(x[0]) + 0.4 * np.tanh(x[2]))
@@ -52,8 +64,8 @@ def constant(random: Generator, rows: int) -> pd.DataFrame:
     return p.table(p.level + p.t + random.normal(size=rows))
 
 
-def varying(random: Generator, rows: int) -> pd.DataFrame:
-    p = Population.draw(random, rows)
+def varying(random: Generator, rows: int, confounder: Callable[[Array], Array] = two_curves) -> pd.DataFrame:
+    p = Population.draw(random, rows, confounder=confounder)
     return p.table(p.level + p.slope * p.t + random.normal(size=rows))
 
 
@@ -72,6 +84,7 @@ _ROLES = {"unit": "unit", "time": "period"}
 DESIGNS = {
     "panel": Design(constant, 1.0, ROWS, _PARTIALLY_LINEAR, roles=_ROLES),
     "panel_varying": Design(varying, 1.0, ROWS, roles=_ROLES),
+    "panel_interaction": Design(partial(varying, confounder=interaction), 1.0, ROWS, roles=_ROLES),
     "panel_poisson": Design(counts, 0.3, ROWS, Poisson, roles=_ROLES),
     "panel_logit": Design(choices, -1.0, ROWS, Logit, roles=_ROLES),
 }
