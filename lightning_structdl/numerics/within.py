@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_structdl.core.exceptions import FitError, InputError, listing
 from lightning_structdl.numerics.derivatives import differentiate
 from lightning_structdl.numerics.guards import TINY
+from lightning_structdl.numerics.moments import cluster_totals
 from lightning_structdl.numerics.newton import INVOLVED
 from lightning_structdl.numerics.units import Units
 
@@ -27,46 +28,74 @@ ABSORBED = 1e-12
 """A column that keeps less than this share of its variance is absorbed, but for rounding."""
 SEPARATED = 1e-7
 """A slope whose information falls to this share of where it began is on its way to infinity."""
+BLOCK_CELLS = 200_000
+"""Columns are freed of the effects so many numbers at a time, which stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
 class WithinLoss:
-    """Each row's loss as a function of the index (rows,), with each row's unit and period."""
+    """Each row's loss as a function of the index (..., rows), with each row's unit and period.
+
+    `squares` says that it is half the squared deviation from the unit's mean, whose Hessian needs no autodiff.
+    """
 
     losses: Callable[[Tensor], Tensor]
     units: Units
     periods: Tensor
+    squares: bool = False
 
     def __call__(self, index: Tensor) -> Tensor:
         return self.losses(index) @ self.units.weights
+
+    @torch.enable_grad()
+    def gradient(self, index: Tensor) -> Tensor:
+        point = index.detach().requires_grad_()
+        return differentiate(self(point), point)
+
+    def residual_variance(self, index: Tensor, rows: Tensor | slice) -> float:
+        """The weighted mean square of these rows' own gradients."""
+        weights = self.units.weights[rows]
+        return float((self.gradient(index)[rows].square() / weights).sum() / weights.sum())
 
 
 class Expansion:
     """The weighted total of a loss around an index, to second order. Columns are (rows, columns)."""
 
     def __init__(self, loss: WithinLoss, index: Tensor) -> None:
-        self.units, self.periods, self.index = loss.units, loss.periods, index.detach()
-        with torch.enable_grad():
-            self._point = index.detach().requires_grad_()
-            total = loss(self._point)
-            self._gradient = differentiate(total, self._point, again=True)
-        self.value, self.gradient = total.detach(), self._gradient.detach()
-        self._counts = torch.bincount(self.periods, self.units.weights)
+        self.loss, self.units, self.periods, self.index = loss, loss.units, loss.periods, index.detach()
+        self._counts, self._graphs = (
+            torch.bincount(self.periods, self.units.weights),
+            dict[int, tuple[Tensor, Tensor]](),
+        )
 
-    def times(self, column: Tensor) -> Tensor:
-        """W·column: (rows,) → (rows,)."""
-        return torch.autograd.grad(self._gradient, self._point, column, retain_graph=True)[0]
+    @cached_property
+    def value(self) -> Tensor:
+        return self.loss(self.index)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.loss.gradient(self.index)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """W times each of the vectors: (k, rows) → (k, rows)."""
+        if self.loss.squares:
+            return self.units.centred(vectors).mul_(self.units.weights)
+        if len(vectors) not in self._graphs:
+            with torch.enable_grad():
+                point = self.index.repeat(len(vectors), 1).requires_grad_()
+                self._graphs[len(vectors)] = differentiate(self.loss(point), point, again=True), point
+        return torch.autograd.grad(*self._graphs[len(vectors)], vectors, retain_graph=True)[0]
 
     def applied(self, columns: Tensor) -> Tensor:
         """W·columns."""
-        return _each(self.times, columns)
+        return _in_blocks(self.times, columns)
 
     @cached_property
     def row_curvature(self) -> tuple[Tensor, Tensor]:
         """For an irregular column v that is centred within units: v·Wv and the weighted v², both (rows,)."""
         rows = torch.arange(len(self.index), dtype=self.index.dtype, device=self.index.device)
         probe = self.units.centred(rows.square().cos())
-        return probe * self.times(probe), self.units.weights * probe.square()
+        return probe * self.times(probe[None])[0], self.units.weights * probe.square()
 
     @cached_property
     def curvature(self) -> Tensor:
@@ -79,34 +108,36 @@ class Expansion:
         """The mean square of the gradient over the curvature: for least squares, the residuals' variance."""
         return ((self.gradient.square() / self.units.weights).sum() / self.row_curvature[0].sum()).nan_to_num(0.0, 0.0)
 
-    def period_effects(self, pull: Tensor) -> Tensor:
-        """D·(D′WD)⁺·D′·pull for the periods' indicators D: (rows,) → (rows,)."""
-        counts = self._counts
+    def period_effects(self, pulls: Tensor) -> Tensor:
+        """D·(D′WD)⁺·D′·pull for the periods' indicators D: (k, rows) → (k, rows)."""
+        counts, periods = self._counts, self.periods.expand_as(pulls)
 
         def totals(values: Tensor) -> Tensor:
-            return torch.zeros_like(counts).scatter_add_(0, self.periods, values)
+            return counts.new_zeros(len(values), len(counts)).scatter_add_(1, periods, values)
 
-        found, residual = torch.zeros_like(counts), totals(pull)
-        direction, enough = residual / counts, SOLVED * (pull.square() / self.units.weights).sum()
-        size = residual @ direction
+        residual, enough = totals(pulls), SOLVED * (pulls.square() / self.units.weights).sum(1, keepdim=True)
+        found, direction = torch.zeros_like(residual), residual / counts
+        going = (size := (residual * direction).sum(1, keepdim=True)) > enough
         for _ in range(MOST_SWEEPS * (len(counts) - 1)):
-            if size <= enough or not (bend := direction @ (moved := totals(self.times(direction[self.periods])))) > 0:
+            if not going.any():
                 break
-            found, residual = found + size / bend * direction, residual - size / bend * moved
-            size, before = residual @ (residual / counts), size
-            direction = residual / counts + size / before * direction
-        return found[self.periods]
+            bend = (direction * (moved := totals(self.times(direction.gather(1, periods))))).sum(1, keepdim=True)
+            length = (size / bend).where(going := going & (bend > 0), 0.0)
+            found, residual = found + length * direction, residual - length * moved
+            size, before = (residual.square() / counts).sum(1, keepdim=True), size
+            direction = (residual / counts + size / before * direction).where(going := going & (size > enough), 0.0)
+        return found.gather(1, periods)
 
     def net(self, columns: Tensor) -> Tensor:
         """What unit and period effects leave of the columns, in the metric W. One that they absorb is zero."""
 
-        def left(column: Tensor) -> Tensor:
-            column = column - column.mean()
-            centred = self.units.centred(column)
+        def left(vectors: Tensor) -> Tensor:
+            vectors = vectors - vectors.mean(1, keepdim=True)
+            centred = self.units.centred(vectors)
             rest = self.units.centred(centred - self.period_effects(self.times(centred)))
-            return rest * (rest @ rest > ABSORBED * (column @ column))
+            return rest.mul_(rest.norm(dim=1, keepdim=True) > ABSORBED**0.5 * vectors.norm(dim=1, keepdim=True))
 
-        return _each(left, columns)
+        return _in_blocks(left, columns)
 
 
 class Regressors:
@@ -116,6 +147,7 @@ class Regressors:
         columns: (rows, p), what is left of them.
         pulls: W·columns.
         information: (p, p), columns′·W·columns.
+        controls: (rows, rank), a basis of the controls that is orthonormal in W.
     """
 
     def __init__(self, expansion: Expansion, columns: Tensor, controls: Tensor) -> None:
@@ -124,7 +156,7 @@ class Regressors:
         sizes = (expansion.curvature * expansion.units.weights @ controls.square()).sqrt().clamp_min(TINY**0.5)
         values, vectors = torch.linalg.eigh(controls.T @ pulls / sizes / sizes[:, None])
         whitening = (vectors / sizes[:, None] * values.clamp_min(TINY).rsqrt())[:, values > ABSORBED]
-        self._controls, self._control_pulls = controls @ whitening, pulls @ whitening
+        self.controls, self._control_pulls = controls @ whitening, pulls @ whitening
         self.columns = self.net(columns)
         self.pulls = expansion.applied(self.columns)
         self.information = self.columns.T @ self.pulls
@@ -132,13 +164,13 @@ class Regressors:
     def net(self, columns: Tensor) -> Tensor:
         """What the effects and the controls leave of other columns."""
         columns = self.expansion.net(columns)
-        return columns - self._controls @ (self._control_pulls.T @ columns)
+        return columns - self.controls @ (self._control_pulls.T @ columns)
 
     def newton_step(self) -> tuple[Tensor, Tensor]:
         """The change in the columns' slopes (p,), and that in the index (rows,) as everything moves."""
         gradient = self.expansion.gradient
         slopes = -torch.linalg.solve(self.information, self.columns.T @ gradient)
-        others = self.expansion.period_effects(gradient) + self._controls @ (self._controls.T @ gradient)
+        others = self.expansion.period_effects(gradient[None])[0] + self.controls @ (self.controls.T @ gradient)
         return slopes, self.columns @ slopes - others
 
     def lacking(self, reference: Tensor, least: float, names: list[str]) -> str:
@@ -181,12 +213,34 @@ def fit_within(
     raise FitError("the loss within units has no finite minimum. Look for extreme outcomes or treatments.")
 
 
+def gradient_drift(at: Regressors, clusters: Tensor | None) -> Tensor:
+    """How far the noise of the fitted coefficients moves the gradient on average: (rows,).
+
+    It is the first-order bias of maximum likelihood (Cox and Snell 1968), by which a logit's slopes grow with the
+    controls. Second differences give it, along moves of the index whose squares add up to the index's covariance.
+    """
+    here, white = at.expansion, torch.linalg.inv(torch.linalg.cholesky(at.information)).T
+    basis = torch.cat([at.columns @ white, at.controls], dim=1)
+    root = torch.linalg.qr(cluster_totals(basis * here.gradient[:, None], clusters), mode="r").R
+    drift = torch.zeros_like(here.gradient)
+    for moves in torch.cat([root, -root]).split(_block_width(len(basis))):
+        drift += (here.loss.gradient(here.index + moves @ basis.T) - here.gradient).sum(0) / 2
+    return drift
+
+
 def demeaned(columns: Tensor, units: Units, periods: Tensor) -> Tensor:
     """The residuals of weighted least squares on unit and period effects: (rows, columns) → (rows, columns)."""
-    loss = WithinLoss(lambda index: units.centred(index).square() / 2, units, periods)
+    loss = WithinLoss(lambda index: units.centred(index).square() / 2, units, periods, squares=True)
     return Expansion(loss, torch.zeros_like(units.weights)).net(columns)
 
 
-def _each(function: Callable[[Tensor], Tensor], columns: Tensor) -> Tensor:
-    found = [function(column.contiguous()) for column in columns.unbind(1)]
-    return torch.stack(found, dim=1) if found else columns
+def _in_blocks(function: Callable[[Tensor], Tensor], columns: Tensor) -> Tensor:
+    """A function of (k, rows), applied to columns (rows, any number)."""
+    found, width = columns.new_empty(columns.shape[::-1]), _block_width(len(columns))
+    for first in range(0, len(found), width):
+        found[first : first + width] = function(columns.T[first : first + width].contiguous())
+    return found.T
+
+
+def _block_width(rows: int) -> int:
+    return max(BLOCK_CELLS // rows, 1)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning_structdl.StructDLWarning", "ignore:The inplace keyword", "ignore::UserWarning"
 )
 SLOPE, CONSTANT = sd.AverageParameter("t"), {"t": sd.Restriction(constant=True)}
+BRIEF = {"network": sd.MLP(8, 1), "training": sd.Training(steps=40)}
 UNCORRECTED = pf.ssc(k_adj=False, G_adj=False)
 
 
@@ -117,7 +118,7 @@ def test_instruments_match_pyfixest(ragged):
 
 def test_instruments_with_covariates_are_free_of_unit_effects(ragged):
     def estimate(frame):
-        return sd.fit(sd.PartiallyLinearIV(), panel(frame, covariates=["w"], instruments="z"))
+        return sd.fit(sd.PartiallyLinearIV(**BRIEF), panel(frame, covariates=["w"], instruments="z", folds=2))
 
     result = estimate(ragged)
     known = pf.feols("y ~ w | unit + period | t ~ z", ragged, vcov={"CRV1": "unit"})
@@ -204,17 +205,12 @@ def test_separation_within_units_is_refused(ragged):
         sd.fit(sd.Logit(), panel(ragged.assign(chose=(ragged.t > 0.5).astype(int)), "chose"))
 
 
-def test_a_small_logit_panel_with_covariates_warns():
-    data = DESIGNS["panel_logit"].data(0, 400, covariates=["x0"], folds=2)
-    with pytest.warns(sd.InferenceWarning, match="informative units"):
-        sd.fit(sd.Logit(training=sd.Training(steps=20)), data)
-
-
 def test_curved_confounding_is_removed_and_unit_effects_change_nothing():
     frame, x = DESIGNS["panel"].draw(0).sample(frac=1, random_state=0), ["x0", "x1", "x2"]
     shifted = frame.assign(y=frame.y + 50 * np.cos(frame.unit) + frame.period**2)
     first, second = (
-        figures(sd.fit(sd.Linear(restrictions=CONSTANT), panel(f, covariates=x))) for f in (frame, shifted)
+        figures(sd.fit(sd.Linear(restrictions=CONSTANT, **BRIEF), panel(f, covariates=x, folds=2)))
+        for f in (frame, shifted)
     )
     assert first == pytest.approx(second, rel=1e-3)
     assert abs(first[0, 0] - 1) < 3 * first[0, 1] < 0.12
@@ -223,7 +219,7 @@ def test_curved_confounding_is_removed_and_unit_effects_change_nothing():
 
 def test_varying_slopes_predict_for_new_units_after_loading(tmp_path):
     design = DESIGNS["panel_varying"]
-    design.fit(0).save(tmp_path / "run")
+    sd.fit(sd.Linear(), design.data(0, folds=2), SLOPE).save(tmp_path / "run")
     result, new = sd.load(tmp_path / "run"), design.draw(1).filter(like="x")
     predicted = result.predict(new, sd.MarginalEffect())
     assert list(predicted) == ["t", "MarginalEffect(t)"] and list(result.parameters) == ["t"]

@@ -13,13 +13,8 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.data.sample import Sample
-from lightning_structdl.estimation.endogeneity.linear import (
-    leverage_correction,
-    linear_covariates,
-    partial_out,
-    projection_on,
-    split_treatments,
-)
+from lightning_structdl.estimation.endogeneity.controls import linear_covariates, projection_on
+from lightning_structdl.estimation.endogeneity.linear import leverage_correction, partial_out, split_treatments
 from lightning_structdl.estimation.records import ControlRecord, StructuralRecord, by_row
 from lightning_structdl.estimation.variance import Variance
 from lightning_structdl.numerics.instruments import LinearIV, Strength

@@ -1,62 +1,46 @@
 """Least squares and two-stage least squares with the covariates as linear controls: what a reader compares with."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from lightning_structdl.data.covariates import Number
 from lightning_structdl.data.sample import Sample
-from lightning_structdl.numerics.distance import Projection
+from lightning_structdl.estimation.endogeneity.controls import (
+    ROWS_PER_CONTROL,
+    linear_covariates,
+    net_of_effects,
+    projection_on,
+    selected_terms,
+)
 from lightning_structdl.numerics.instruments import LinearIV
-from lightning_structdl.numerics.units import Units
-from lightning_structdl.numerics.within import demeaned
+from lightning_structdl.numerics.series import REDUNDANT
 from lightning_structdl.specification.findings import Findings
-
-MAX_CONTROLS, MAX_CONTROL_CELLS = 1_000, 100_000_000
-"""Beyond so many columns, or numbers in all, least squares would take longer or more memory than the fit itself."""
-ROWS_PER_CONTROL = 10
-"""With so many rows or clusters for each, further controls cost at most about 5% in precision."""
-
-
-def linear_covariates(sample: Sample, most: float) -> Tensor | None:
-    """The covariates as a regression takes them, (rows, columns); None if that is more than `most` columns."""
-    positions = sample.x.positions(sample.x.names, plain=True)
-    if len(positions) > min(most, MAX_CONTROLS, MAX_CONTROL_CELLS / len(sample)):
-        return None
-    matrix, sources = sample.x.at(positions).dense().double(), [sample.x.sources[each] for each in positions]
-    for number in sample.encoder.columns:
-        if isinstance(number, Number):  # Networks read a z-score whose tails are compressed.
-            values = matrix.new_tensor(sample.frame[number.name].to_numpy(float))
-            matrix[:, sources.index(number.name)] = ((values - number.centre) / number.scale).nan_to_num(0.0)
-    return matrix
-
-
-def net_of_effects(sample: Sample, columns: Tensor) -> Tensor:
-    """The columns (rows, k), less their unit and period effects if the sample is a panel."""
-    panel = sample.panel
-    return columns if panel is None else demeaned(columns, Units(panel.units, sample.weights), panel.periods)
-
-
-def projection_on(sample: Sample, *blocks: Tensor) -> Projection:
-    """Weighted least squares on a constant and these blocks of columns, net of any fixed effects."""
-    centred = [net_of_effects(sample, block - block.mean(0)) for block in blocks]
-    return Projection(torch.cat([torch.ones_like(sample.y[:, :1]), *centred], dim=1), sample.weights / len(sample))
 
 
 def partial_out(sample: Sample, columns: Tensor, predictions: Tensor, treatments: int, *exogenous: Tensor) -> LinearIV:
     """The linear model in what the covariates leave of y, so many treatments and the instruments.
 
-    `columns` holds those side by side, and `predictions` their out-of-fold means given the covariates. The residuals
-    are regressed once more on all the predictions and on the covariates, as far as there are rows for that. It undoes
-    the learner's shrinkage, and where the truth is linear it gives the classical residuals.
+    `columns` holds those side by side, and `predictions` their out-of-fold means given the covariates. Each column is
+    regressed on its own prediction, on the covariates and on selected terms in them, as far as there are rows for
+    that. It undoes the learner's shrinkage, and where the truth is linear it gives the classical residuals.
+
+    A prediction's coefficient is never negative. What the controls leave of it can be mere differences between the
+    folds, which mirror each fold's own noise. Fitting those would cost many degrees of freedom unseen.
     """
-    most = units(sample) / ROWS_PER_CONTROL
-    varying = predictions[:, (predictions != predictions[0]).any(0)]
-    blocks = (linear_covariates(sample, most), varying if varying.shape[1] <= most else None)
-    controls = projection_on(sample, *exogenous, *(each for each in blocks if each is not None))
-    y, t, z = net_of_effects(sample, columns - predictions).tensor_split([1, 1 + treatments], dim=1)
-    return LinearIV.net_of(controls, y[:, 0], t, z, sample.clustering)
+    most, weights = units(sample) / ROWS_PER_CONTROL, sample.weights
+    covariates = linear_covariates(sample, most)
+    given = torch.cat([*exogenous, columns[:, :0] if covariates is None else covariates], dim=1)
+    controls = projection_on(sample, given, selected_terms(sample, sample.x.names, columns, given, most))
+    columns, predictions = net_of_effects(sample, columns), net_of_effects(sample, predictions - predictions.mean(0))
+    beyond = predictions - controls(predictions)
+    sizes = weights @ beyond.square()
+    varies = sizes > REDUNDANT * (weights @ (columns - columns.mean(0)).square())
+    scales = (weights @ (beyond * columns) / sizes).where(varies, 0.0).clamp_min(0)
+    y, t, z = (columns - columns.mean(0) - scales * beyond).tensor_split([1, 1 + treatments], dim=1)
+    linear = LinearIV.net_of(controls, y[:, 0], t, z, sample.clustering)
+    return replace(linear, controls=linear.controls + int(scales.any()))
 
 
 def leverage_correction(linear: LinearIV) -> float:

@@ -26,9 +26,10 @@ def panel_of(sample: Sample) -> Panel:
 
 def within_loss(model: Specification, sample: Sample) -> WithinLoss:
     """The model's loss on all rows."""
-    panel = panel_of(sample)
+    panel, y = panel_of(sample), sample.y[:, 0]
     units = Units(panel.units, sample.weights)
-    return WithinLoss(lambda index: model.within_loss(sample.y[:, 0], index, units), units, panel.periods)
+    squares = model.linear_mean and torch.equal(model.within_loss(y, 0 * y, units), units.centred(y).square() / 2)
+    return WithinLoss(lambda index: model.within_loss(y, index, units), units, panel.periods, squares)
 
 
 @dataclass(frozen=True)

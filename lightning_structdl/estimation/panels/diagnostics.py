@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from lightning_structdl.core.exceptions import InferenceWarning, OverlapWarning, listing
+from lightning_structdl.core.exceptions import OverlapWarning, listing
 from lightning_structdl.estimation.panels.constant import panel_of
 from lightning_structdl.estimation.panels.stages import PanelRecord
 from lightning_structdl.numerics.units import Units
@@ -10,8 +10,6 @@ from lightning_structdl.specification.findings import Findings
 
 LITTLE_LEFT, BOUNDED_ROWS = 0.05, 0.05
 """A run warns if the covariates leave less than this share of a treatment's variance, or bound this share of rows."""
-ENOUGH_UNITS = 3_000
-"""A logit's bias from the last step's controls, up to a standard error in 400 units, should be a third here."""
 
 
 def count_units(regressors: Tensor, uninformative: Tensor, findings: Findings) -> None:
@@ -46,15 +44,4 @@ def diagnose_residuals(whole: PanelRecord, regressors: Tensor, names: list[str],
         OverlapWarning,
         f"Overlap is poor: for {bounded:,} of {len(weights):,} rows, units with such covariates hardly change their "
         "treatment, so slopes rest on extrapolation. Restrict the sample with 'where', or hold slopes constant.",
-    )
-
-
-def diagnose_likelihood(findings: Findings) -> None:
-    """For a conditional likelihood, whose slopes grow with the controls that are fitted on the same rows."""
-    units = findings.values["fixed_effects"]["informative_units"]
-    findings.warn(
-        units < ENOUGH_UNITS,
-        InferenceWarning,
-        f"With covariates and only {units:,} informative units, this model's slopes can lie too far from zero and its "
-        "intervals be too narrow. Compare with covariates=[] and the controls as further treatments, or with Linear.",
     )

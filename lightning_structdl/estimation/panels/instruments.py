@@ -7,7 +7,7 @@ import torch
 from lightning_structdl.core.exceptions import require
 from lightning_structdl.core.records import Record
 from lightning_structdl.data.folds import Fold
-from lightning_structdl.estimation.endogeneity.linear import net_of_effects
+from lightning_structdl.estimation.endogeneity.controls import net_of_effects
 from lightning_structdl.estimation.instruments.partially_linear import PartiallyLinearPlan, PartialRecord
 from lightning_structdl.estimation.panels.diagnostics import count_units
 from lightning_structdl.estimation.panels.losses import Batches, mean_objective, with_period

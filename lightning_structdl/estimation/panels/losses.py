@@ -4,7 +4,7 @@ Such a loss is valid on any subset of a unit's rows. So a learner only has to ke
 finds them in each batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -39,8 +39,8 @@ def by_unit(trainset: TrainingSet, sample: Sample) -> TrainingSet:
     return replace(trainset, parts=parts, units=trainset.on_device(units))
 
 
-def has_trend(columns: Tensor, sample: Sample) -> bool:
-    """Whether the periods explain a notable share of how any of the columns (rows, k) changes within units."""
+def has_trend(columns: Iterable[Tensor], sample: Sample) -> bool:
+    """Whether the periods explain a notable share of how any of the columns (rows,) changes within units."""
     panel = panel_of(sample)
     units, counts = Units(panel.units, sample.weights), torch.bincount(panel.periods)
     least = LEAST_TREND + CHANCE_TREND * (len(counts) - 1) / (len(sample) - units.count)
@@ -50,7 +50,7 @@ def has_trend(columns: Tensor, sample: Sample) -> bool:
         totals = centred.new_zeros(len(counts)).scatter_add_(0, panel.periods, centred)
         return bool((totals.square() / counts).sum() > least * centred @ centred + TINY_FLOAT32)
 
-    return len(counts) > 1 and any(map(trends, columns.unbind(1)))
+    return len(counts) > 1 and any(map(trends, columns))
 
 
 def with_period(trainset: TrainingSet, sample: Sample) -> TrainingSet:

@@ -13,7 +13,7 @@ from lightning_structdl.data.folds import Fold
 from lightning_structdl.data.sample import Columns
 from lightning_structdl.estimation.lambdas.representer import LearnedRepresenter
 from lightning_structdl.estimation.panels.constant import ConstantFit, panel_of
-from lightning_structdl.estimation.panels.diagnostics import count_units, diagnose_likelihood, diagnose_residuals
+from lightning_structdl.estimation.panels.diagnostics import count_units, diagnose_residuals
 from lightning_structdl.estimation.panels.levels import can_be_supplied, reads_intercept
 from lightning_structdl.estimation.panels.predictor import SlopePredictor
 from lightning_structdl.estimation.panels.refit import Refit
@@ -22,8 +22,10 @@ from lightning_structdl.estimation.plan import Pass
 from lightning_structdl.estimation.records import FoldRecord, by_row
 from lightning_structdl.estimation.structural.diagnostics import diagnose_training
 from lightning_structdl.estimation.structural.plan import StructuralPlan
+from lightning_structdl.estimation.structural.shared_error import diagnose_shared_error
 from lightning_structdl.estimation.structural.stages import check_bounds
 from lightning_structdl.estimation.structural.standings import report_standings
+from lightning_structdl.numerics.guards import TINY
 from lightning_structdl.specification.findings import Findings
 from lightning_structdl.targets.base import Target
 
@@ -105,14 +107,25 @@ class PanelPlan(WithinPlan):
         sample, whole = self.sample, cast(PanelRecord, by_row(records, records))
         if not (finite := whole.values.isfinite().all(1) & whole.gradients.isfinite().flatten(1).all(1)).all():
             raise FitError(f"a target is NaN or infinite in {int((~finite).sum()):,} rows. Check that it is defined.")
-        informative = len(panel_of(sample).units[~self.start.uninformative].unique())
-        refit = Refit(self.model, self.space, sample, whole, informative)
-        corrections = refit.corrections()
+        informative = panel_of(sample).units[~self.start.uninformative]
+        refit = Refit(self.model, self.space, sample, whole, units := len(informative.unique()))
+        corrections, changes = refit.corrections(), len(informative) - units
+        factor = changes / max(changes - refit.further_coefficients, 1)
         if len(records) > 1:  # The engine counts coefficients only when nothing is held out.
-            factor = ((len(sample) - 1) / max(len(sample) - self.coefficients - refit.further_coefficients, 1)) ** 0.5
-            corrections = corrections.lerp(sample.weights @ corrections / len(sample), 1 - factor)
+            counted = factor * (len(sample) - 1) / max(len(sample) - self.coefficients, 1)
+            corrections = corrections.lerp(sample.weights @ corrections / len(sample), 1 - counted**0.5)
         scores = refit.values() + corrections
-        return [replace(record, scores=scores[record.rows]) for record in records]
+        done = [replace(record, scores=scores[record.rows]) for record in cast(Sequence[PanelRecord], records)]
+        if self.space.classical:
+            return list(done)
+        # Folds share only that error of θ̂ which the last step leaves.
+        left, first = (
+            refit.loss.residual_variance(each.index, slice(None)) for each in (refit.at.expansion, self.start)
+        )
+        unit = max(first, TINY)
+        return [
+            replace(each, residual_variances=[each.training_variance / unit, factor * left / unit]) for each in done
+        ]
 
     def diagnose(self, records: Mapping[str, Record], findings: Findings) -> None:
         folds, x = self.first_splitting(records, PanelRecord), self.all_rows()
@@ -121,8 +134,7 @@ class PanelPlan(WithinPlan):
             diagnose_training(folds, findings)
             report_standings(folds, findings)
             diagnose_residuals(by_row(folds, folds), self.start.regressors, self.model.slopes, findings)
-            if not self.model.has_link:
-                diagnose_likelihood(findings)
+            diagnose_shared_error(folds, findings)
         cautions = (target.caution(self.model, self.sample.t, findings.parameters, x) for target in self.scored)
         for caution in dict.fromkeys(cautions):
             findings.warn(caution, InferenceWarning, str(caution))

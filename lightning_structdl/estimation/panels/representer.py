@@ -42,7 +42,7 @@ def learn_representers(
     """For each fold's held-out rows: the representer (rows, k) in the metric of `batches`, and whether it is bounded.
 
     It minimises equation (4) within units, as a bounded departure, with θ's `structure`, from a multiple of the
-    residuals.
+    residuals. Only the departure is returned, since the last step finds better residuals, and their multiple.
     """
     scaled = [_Scaled(trainset, fold, each) for fold, each in enumerate(problems)]
     size, targets = problems[0].gradients.shape[1:]
@@ -64,7 +64,7 @@ def learn_representers(
     for fold, (own, function, rows) in enumerate(zip(scaled, learned, tests, strict=True)):
         limit = bound * own.limits[:, None]
         moved = departure(trainset.outputs(function, fold, rows), limit)
-        values = own.start[rows] + (moved * own.columns[rows, :, None]).sum(1)
+        values = (moved * own.columns[rows, :, None]).sum(1)
         found.append((values * own.scale, (moved.abs() > NEAR_BOUND * limit)[:, 1:].flatten(1).any(1)))
     return found
 

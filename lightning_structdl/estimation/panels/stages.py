@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_structdl.data.folds import Fold
 from lightning_structdl.data.sample import Columns
 from lightning_structdl.estimation.lambdas.representer import LearnedRepresenter
-from lightning_structdl.estimation.panels.constant import ConstantFit, panel_of
+from lightning_structdl.estimation.panels.constant import ConstantFit, panel_of, within_loss
 from lightning_structdl.estimation.panels.levels import at_own_level
 from lightning_structdl.estimation.panels.losses import (
     Batches,
@@ -43,18 +43,18 @@ class PanelRecord(StructuralRecord):
         index: (rows,), with the period effects.
         residuals: (rows, p), the regressors net of unit effects, period effects and their mean given x.
         centred: (rows, p), the regressors less that mean alone.
-        predictions: (rows, columns), the learned part of the intercept, and that mean.
         gradients: (rows, p, k), H's derivative in the slopes.
-        representer: (rows, k), as it moves the index. Zero if it is a multiple of the residuals.
+        representer: (rows, k), as it moves the index, less a multiple of the residuals.
+        training_variance: The mean squared gradient of the loss on the fold's training rows.
     """
 
     _: KW_ONLY
     index: Tensor
     residuals: Tensor
     centred: Tensor
-    predictions: Tensor
     gradients: Tensor
     representer: Tensor
+    training_variance: float
 
 
 class WithinPass(Pass):
@@ -78,7 +78,8 @@ class WithinPass(Pass):
 
     @cached_property
     def covariates_trend(self) -> bool:
-        return has_trend(self.sample.x.dense(), self.sample)
+        x = self.sample.x
+        return has_trend((x.at([k]).dense()[:, 0] for k in x.positions(x.names, plain=True)), self.sample)
 
     def units_of(self, rows: Tensor) -> Units:
         return Units(panel_of(self.sample).units[rows].unique(return_inverse=True)[1], self.sample.weights[rows])
@@ -99,20 +100,19 @@ class PanelPass(WithinPass):
         regressors = self.model.regressors(self.sample.t)
         self.means, self.centred = [torch.zeros_like(regressors)] * len(folds), [regressors] * len(folds)
         self.representers: list[tuple[Tensor, Tensor]] = []
+        self.loss = within_loss(self.model, self.sample)
 
     def fit(self) -> Stages[None]:
         sample, start, space = self.sample, self.start, self.space
         self.theta = [start.coordinates.origin.expand(len(sample), -1)] * len(self.folds)
         if not space.classical:
-            if self.covariates_trend or has_trend(self.model.regressors(sample.t), sample):
+            if self.covariates_trend or has_trend(self.model.regressors(sample.t).T, sample):
                 self.for_theta = with_period(self.for_theta, sample)
             yield from self.learn(self.for_theta, theta_objective(self.model, space, sample, self.for_theta, start))
-            self.intercepts = []
             for fold, learned in enumerate(self.learned):
                 # Stored weights do not keep a learner's out-of-bag outputs, and must give the same answer.
                 outputs = self.for_theta.outputs(replace(learned, out_of_bag=None), fold)
                 self.theta[fold] = start.coordinates.theta(outputs, space.bounds)
-                self.intercepts.append(outputs[self.tests[fold], :1])
         self.index = [self.model.index(sample.t, theta) + start.offset for theta in self.theta]
 
     def estimate_lambda(self) -> Stages[None]:
@@ -147,7 +147,7 @@ class PanelPass(WithinPass):
 
     def _learn_representers(self, batches: Batches) -> Stages[None]:
         sample, trainset, chosen = self.sample, self.trainset, self.plan.method.lambda_estimator
-        units, rows = Units(panel_of(sample).units, sample.weights), torch.arange(len(sample), device=sample.y.device)
+        units, rows = self.loss.units, torch.arange(len(sample), device=sample.y.device)
         problems = [
             Problem(self.start.regressors - units.centred(means.T).T, centred, self._values(fold, rows)[1])
             for fold, (means, centred) in enumerate(zip(self.means, self.centred, strict=True))
@@ -165,11 +165,9 @@ class PanelPass(WithinPass):
         )
         losses = self.model.within_loss(sample.y[rows, 0], torch.stack([index, start.index[rows]]), units).T
         representer, bounded = self.representers[position] if self.representers else (0 * values, rows < 0)
-        residuals, predictions = start.regressors[rows], values[:, :0]
-        weights = history = None
+        residuals, weights, history = start.regressors[rows], None, None
         if self.learned:
-            means = units.centred(self.means[position][rows].T).T
-            residuals, predictions = residuals - means, torch.cat([self.intercepts[position], means], dim=1)
+            residuals = residuals - units.centred(self.means[position][rows].T).T
             weights, history = self.learned[position].weights, self.learned[position].history
         fitted = FittedParameters(start.coordinates, weights, None)
         return PanelRecord(
@@ -190,9 +188,9 @@ class PanelPass(WithinPass):
             index=index,
             residuals=residuals,
             centred=self.centred[position][rows],
-            predictions=predictions,
             gradients=gradients,
             representer=representer / start.curvature,
+            training_variance=self.loss.residual_variance(self.index[position], self.for_theta.parts[position].rows),
         )
 
     def _columns(self, rows: Tensor) -> Columns:
