@@ -34,13 +34,13 @@ def copies_rows(value: Any) -> bool:
     return any(map(copies_rows, parts))
 
 
-def pack(value: Any) -> tuple[Any, dict[str, Tensor]]:
+def pack(value: Any, *, copy: bool = True) -> tuple[Any, dict[str, Tensor]]:
     """An outline of `value` in JSON's types, and CPU copies of the tensors that it names."""
     tensors: dict[str, Tensor] = {}
 
     def outline(part: Any, path: str) -> Any:
         if isinstance(part, Tensor):
-            tensors[path] = part.detach().to("cpu", copy=True).contiguous()
+            tensors[path] = part.detach().to("cpu", copy=copy).contiguous()
             return {"tensor": path}
         if isinstance(part, Record):
             named = {field.name: getattr(part, field.name) for field in fields(part)}

@@ -17,6 +17,8 @@ MAX_COLUMNS = 200
 """Slopes in a model. The memory for Λ grows with their square."""
 MIN_ROWS, MIN_CLUSTERS, MIN_ROWS_PER_VALUE = 20, 4, 5
 """The least that can still be split into training, validation and held-out rows."""
+FIRST_LOOK = 2_000
+"""So many rows mostly show that a column has many values, without counting all."""
 COLLINEAR = 1e-6
 """Unit columns with a smaller singular value are dependent, up to the rounding of a file stored in float32."""
 
@@ -40,8 +42,13 @@ def check_width(layout: Layout) -> None:
     )
 
 
+def has_more_values(values: pd.Series, count: int) -> bool:
+    """Whether the column has more distinct values than this."""
+    return bool(values.head(FIRST_LOOK).nunique() > count or values.nunique() > count)
+
+
 def check_varies(values: pd.Series, role: str) -> None:
-    if values.nunique() < 2:
+    if not has_more_values(values, 1):
         raise InputError(
             f"{role} {values.name!r} is constant ({listing(values.dropna().unique())} in all {values.count():,} rows "
             "used), so the model is not identified. Check the column and any 'where' filter."
@@ -82,7 +89,7 @@ def check_folds(sample: Sample, folds: int) -> None:
     )
     layout = sample.layout
     for name in layout.outcomes + ([] if layout.options else layout.treatments):
-        if name in layout.levels or sample.frame[name].nunique() == 2:
+        if name in layout.levels or not has_more_values(sample.frame[name], 2):
             counts = sample.frame[name][sample.firsts].value_counts()
             counts = counts[counts > 0]
             shown = ", ".join(f"{level!r}: {count:,}" for level, count in counts.items())

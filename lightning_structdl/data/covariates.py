@@ -3,8 +3,7 @@
 The encoding never looks at outcomes or treatments, so one encoding of all rows serves every fold.
 """
 
-import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +13,11 @@ import torch
 from numpy.typing import NDArray
 
 from lightning_structdl.core.exceptions import InputError, listing, require
+from lightning_structdl.core.progress import tracked
+from lightning_structdl.core.scratch import Scratch, release, require_room
 from lightning_structdl.data import cells, codes
 from lightning_structdl.data.expressions import column
-from lightning_structdl.networks.features import Features
+from lightning_structdl.networks.features import Features, Recipe
 
 MAX_LEVELS = 1_000
 """Each level is a feature. A column with more is probably an identifier."""
@@ -30,8 +31,12 @@ SYMMETRIC = 0.93
 """A z-score with this correlation with the first cosine, as a symmetric column has, already does its work."""
 LINEAR_Z, MAX_EXCESS = 3, 30
 """A z-score grows logarithmically beyond the first, and stops after the second more, so that no row dominates."""
-MAX_FEATURES, MAX_FEATURE_CELLS = 20_000, 4_000_000_000
-"""The encoded covariates are one dense matrix, and these cells take 16 GB."""
+MAX_FEATURES = 20_000
+"""Each is an input of every network."""
+DENSE_CELLS = 32_000_000
+"""Up to so many features in all rows, or 128 MB, are made ahead. More are made from their compact form when read."""
+BLOCK = 131_072
+"""Rows that are encoded at a time, which bounds the temporaries. Twice as many show whether a column is symmetric."""
 Array = NDArray[Any]
 
 
@@ -54,12 +59,14 @@ class Number:
     @classmethod
     def fit(cls, values: pd.Series) -> "Number":
         seen = np.sort(values.dropna().to_numpy())
-        knots = np.unique(np.quantile(seen, np.linspace(0, 1, RANK_KNOTS), method="nearest"))
+        knots = np.unique(_quantiles(seen, np.linspace(0, 1, RANK_KNOTS)))
         ranks = (np.searchsorted(seen, knots, "left") + np.searchsorted(seen, knots, "right")) / (2 * len(seen))
-        bulk = seen.clip(*np.quantile(seen, BULK, method="nearest"))
+        bulk = seen.clip(*_quantiles(seen, np.array(BULK)))
         bulk = bulk if bulk[0] < bulk[-1] else seen
         frequencies = list(range(2, min(MAX_FREQUENCY + 1, len(knots))))
-        if frequencies and np.corrcoef(bulk, np.cos(np.pi * np.interp(seen, knots, ranks)))[0, 1] > -SYMMETRIC:
+        some = np.linspace(0, len(seen) - 1, min(len(seen), BLOCK * 2)).round().astype(int)
+        first_cosine = np.cos(np.pi * np.interp(seen[some], knots, ranks))
+        if frequencies and np.corrcoef(bulk[some], first_cosine)[0, 1] > -SYMMETRIC:
             frequencies.insert(0, 1)
         scale = float(bulk.std()) if bulk[0] < bulk[-1] else 1.0
         return cls(
@@ -94,13 +101,17 @@ class Number:
             )
         return values
 
-    def encode(self, values: pd.Series, notes: list[str]) -> Array:
+    def recipes(self, start: int) -> list[Recipe]:
+        """For each feature, how it follows from the compact form, whose first column is stored at `start`."""
+        waves = [Recipe(start + 1, frequency=j) for j in self.frequencies]
+        return [Recipe(start), *waves, *[Recipe(start + 1 + bool(waves))] * self.gaps]
+
+    def compact(self, values: pd.Series) -> list[Array]:
+        """The z-score, then πu if there are cosines, then the mark for gaps if there is one."""
         missing = values.isna().to_numpy()
         numbers = np.where(missing, np.interp(0.5, self.ranks, self.knots), values.to_numpy())
-        j = np.array(self.frequencies, dtype=np.float32)
-        angle = np.pi * np.interp(numbers, self.knots, self.ranks).astype(np.float32)
-        waves = np.cos(angle[:, None] * j) * math.sqrt(2) / j
-        return np.column_stack([self.standardised(numbers).astype(np.float32), waves, *[missing] * self.gaps])
+        angle = [np.pi * np.interp(numbers, self.knots, self.ranks).astype(np.float32)] if self.frequencies else []
+        return [self.standardised(numbers), *angle, *[missing] * self.gaps]
 
 
 @dataclass(frozen=True)
@@ -133,19 +144,25 @@ class Category:
         return [True] * len(self.levels)
 
     def read(self, raw: pd.Series) -> pd.Series:
-        return raw if cells.is_array(raw) else cells.as_labels(raw, self.levels)
+        require(not cells.is_array(raw), f"covariate {self.name!r} held labels in fitting, but now holds arrays.")
+        return cells.as_labels(raw, self.levels)
 
-    def encode(self, values: pd.Series, notes: list[str]) -> Array:
-        require(values.dtype == "category", f"covariate {self.name!r} held labels in fitting, but now holds arrays.")
+    def recipes(self, start: int) -> list[Recipe]:
+        return [Recipe(start, level=level, share=share) for level, share in enumerate(self.shares)]
+
+    def compact(self, values: pd.Series) -> list[Array]:
+        """Each row's place among the levels, or -1."""
         gap = self.levels.index(None) if None in self.levels else -1
-        positions = np.array([*codes.find(values.cat.categories, self.levels, self.codes), gap])[values.cat.codes]
-        if (new := (positions < 0) & values.notna().to_numpy()).any():
-            notes.append(
-                f"Covariate {self.name!r} has levels not seen in fitting in {new.sum():,} rows "
-                f"({listing(values[new].unique())}); they are treated as the average level."
-            )
-        table = np.vstack([np.eye(len(self.levels)) - self.shares, np.zeros(len(self.levels))]).astype(np.float32)
-        return np.asarray(table[positions])
+        return [np.array([*codes.find(values.cat.categories, self.levels, self.codes), gap])[values.cat.codes]]
+
+    def unseen(self, values: pd.Series) -> list[str]:
+        """A note on any levels that are new."""
+        if not (new := (self.compact(values)[0] < 0) & values.notna().to_numpy()).any():
+            return []
+        return [
+            f"Covariate {self.name!r} has levels not seen in fitting in {new.sum():,} rows "
+            f"({listing(values[new].unique())}); they are treated as the average level."
+        ]
 
 
 @dataclass(frozen=True)
@@ -169,7 +186,10 @@ class Vector:
     def read(self, raw: pd.Series) -> pd.Series:
         return cells.interpret(raw)
 
-    def encode(self, values: pd.Series, notes: list[str]) -> Array:
+    def recipes(self, start: int) -> list[Recipe]:
+        return [Recipe(start + k) for k in range(len(self.plain))]
+
+    def compact(self, values: pd.Series) -> list[Array]:
         missing = values.isna().to_numpy()
         encoded = np.zeros((len(values), len(self.centre)), dtype=np.float32)
         if not missing.all():
@@ -177,7 +197,12 @@ class Vector:
             width = len(self.centre)
             require(seen.shape[1] == width, f"covariate {self.name!r} had {width} entries a row, not {seen.shape[1]}.")
             encoded[~missing] = (seen - self.centre) / self.scale
-        return np.column_stack([encoded, *[missing] * self.gaps])
+        return [*encoded.T, *[missing] * self.gaps]
+
+
+def _quantiles(ordered: Array, levels: Array) -> Array:
+    """The nearest of the sorted values to each quantile."""
+    return np.asarray(ordered[np.around((len(ordered) - 1) * levels).astype(int)])
 
 
 def _stacked(values: pd.Series) -> Array:
@@ -189,16 +214,10 @@ def _stacked(values: pd.Series) -> Array:
     return stacked
 
 
-def check_size(rows: int, features: int) -> None:
-    """Refuse covariates that would not fit in one dense matrix of float32."""
+def check_features(features: int) -> None:
     require(
         features <= MAX_FEATURES,
         f"the covariates make {features:,} features; the limit is {MAX_FEATURES:,}. Use fewer covariates or levels.",
-    )
-    require(
-        rows * features <= MAX_FEATURE_CELLS,
-        f"{rows:,} rows of {features:,} features exceed the limit of {MAX_FEATURE_CELLS:,} cells. Use fewer covariates "
-        "or levels, or a sample of the rows.",
     )
 
 
@@ -220,7 +239,8 @@ class Encoder:
     def fit(cls, frame: pd.DataFrame, dated: Collection[str] = ()) -> "Encoder":
         """Learn an encoding for each column of `frame`, which `cells.interpret` has read. Some were `dated`."""
         encodings: list[Number | Category | Vector] = []
-        for name, values in frame.items():
+        for name, values in tracked(list(frame.items()), "measuring covariates"):
+            release()
             require(values.notna().any(), f"covariate {name!r} is missing in every row. Leave it out.")
             kind = Number if values.dtype == "float64" else Vector if cells.is_array(values) else Category
             encoding = kind.fit(values)
@@ -233,19 +253,36 @@ class Encoder:
 
     def encode(self, frame: pd.DataFrame, notes: list[str]) -> Features:
         """Features for the rows of `frame`, matched by column name. What was imputed goes into `notes`."""
-        sources = tuple(encoding.name for encoding in self.columns for _ in encoding.plain)
-        check_size(len(frame), len(sources))
-        matrix, start, gaps = np.empty((len(frame), len(sources)), dtype=np.float32), 0, []
+        check_features(sum(len(encoding.plain) for encoding in self.columns))
+        read, gaps = [], []
         for encoding in self.columns:
-            values = encoding.read(column(frame, encoding.name, "covariate"))
+            read.append(values := encoding.read(column(frame, encoding.name, "covariate")))
             refuse_infinite(values)
             if values.hasnans:
                 gaps.append(f"{encoding.name!r} ({values.isna().sum():,})")
-            matrix[:, start : start + len(encoding.plain)] = encoding.encode(values, notes)
-            start += len(encoding.plain)
+            notes += encoding.unseen(values) if isinstance(encoding, Category) else []
+            release()
         if gaps:
             notes.append(f"Missing covariate values were imputed, and their rows kept: {', '.join(gaps)}.")
-        return Features(torch.from_numpy(matrix), sources, tuple(flag for each in self.columns for flag in each.plain))
+        return self.features(read, len(frame))
+
+    def features(self, read: Sequence[pd.Series], rows: int) -> Features:
+        """Those of columns that have been read and checked."""
+        recipes: list[Recipe] = []
+        for encoding in self.columns:
+            recipes += encoding.recipes(recipes[-1].column + 1 if recipes else 0)
+        width, ahead = recipes[-1].column + 1 if recipes else 0, rows * len(recipes) <= DENSE_CELLS
+        require_room(4 * rows * width, f"{rows:,} rows of encoded covariates")
+        stored = Scratch(0 if ahead else 4 * rows * width).empty((rows, width), np.float32)
+        for start in tracked(range(0, rows if width else 0, BLOCK), "encoding"):
+            pairs = zip(self.columns, read, strict=True)
+            parts = [part for each, values in pairs for part in each.compact(values.iloc[start : start + BLOCK])]
+            stored[start : start + BLOCK] = np.array(parts, np.float32).T
+            release()
+        sources = tuple(encoding.name for encoding in self.columns for _ in encoding.plain)
+        plain = tuple(flag for encoding in self.columns for flag in encoding.plain)
+        features = Features(torch.from_numpy(stored), sources, plain, tuple(recipes))
+        return features.made_ahead() if ahead else features
 
     def to_json(self) -> list[dict[str, Any]]:
         return [{"kind": type(encoding).__name__, **vars(encoding)} for encoding in self.columns]

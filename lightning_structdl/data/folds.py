@@ -14,6 +14,9 @@ from lightning_structdl.core.exceptions import require
 from lightning_structdl.data.sample import Sample
 
 Rows = NDArray[np.int64]
+ENOUGH_ROWS, ENOUGH_SHARE, ENOUGH_RARE = 250_000, 0.25, 10_000
+"""The constant fit and Λ use so many training rows, or this share if that is more, with so many of any rare value.
+Their errors reach an estimate only as products with θ̂'s, and each row that Λ uses needs θ̂ evaluated."""
 
 
 @dataclass(frozen=True)
@@ -95,15 +98,39 @@ class Fold:
         rows, place, held_out = (torch.as_tensor(each, device=sample.y.device) for each in (train, places, test))
         return Part(rows, place), held_out
 
+    def thinned(self, part: Part, share: float) -> Part:
+        """Each row of the part with this chance, so that every cluster keeps some."""
+        if share >= 1:
+            return part
+        chances = np.random.default_rng(self.seed_for("thinning")).random(len(part.rows), np.float32)
+        kept = torch.as_tensor(np.flatnonzero(chances < share), device=part.rows.device)
+        return Part(part.rows[kept], part.places[kept])
+
+
+def enough_share(sample: Sample, rows: float) -> float:
+    """The share of a fold's training rows, of which there are about so many, that the constant fit and Λ use."""
+    if rows <= ENOUGH_ROWS:
+        return 1.0
+    counted = sample.loss_weights > 0
+    columns = (each[counted] for each in (*sample.t.T, *sample.y.T))
+    unusual = [int((each != each[:: len(each) // ENOUGH_RARE + 1].median()).sum()) for each in columns]
+    if sample.layout.outcomes[0] in sample.layout.levels:
+        unusual += sample.y[counted, 0].long().bincount().tolist()
+    weights = sample.loss_weights  # Uneven weights make rows worth less.
+    effective = rows * float(weights.sum() ** 2 / weights.square().sum()) / len(weights)
+    return min(max(ENOUGH_SHARE, ENOUGH_ROWS / effective, ENOUGH_RARE / min(filter(None, unusual))), 1.0)
+
 
 def strata(sample: Sample, rows: Rows) -> Rows:
     """A number for each combination of two-valued treatments, outcomes and selection, and of a text outcome."""
     selected = [] if sample.selected is None else [sample.selected]
     group = np.zeros(len(rows), dtype=np.int64)
     for values in [*sample.t.T, *selected, *sample.y.T]:
-        distinct, codes = np.unique(values.cpu().numpy()[rows], return_inverse=True)
-        if len(distinct) == 2:
-            group = np.unique(2 * group + codes, return_inverse=True)[1]
+        column = values.cpu().numpy()[rows]
+        low, high = column == column.min(), column == column.max()
+        if (low != high).all():
+            group = 2 * group + high
+            group = ((np.bincount(group) > 0).cumsum() - 1)[group]
     if sample.layout.outcomes[0] in sample.layout.levels:
         group = group * len(sample.layout.categories) + sample.y[:, 0].cpu().numpy()[rows].astype(np.int64)
     return group

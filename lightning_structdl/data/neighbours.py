@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lightning_structdl.data.covariates import Number
+from lightning_structdl.data.covariates import Encoder, Number
 from lightning_structdl.data.sample import Sample
 from lightning_structdl.numerics.neighbours import nearest
 
@@ -35,7 +35,7 @@ class RankScale:
             values = sample.frame[number.name]
             ranks.append(np.interp(values, number.knots, number.ranks))
             along = pd.Series(np.interp(grid, number.ranks, number.knots))
-            tables.append(number.encode(along, []))
+            tables.append(Encoder((number,)).features([along], len(along)).dense().numpy())
             features += sample.x.positions([number.name])
             owners += [owner] * len(number.plain)
 

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.core.exceptions import listing, require, unknown
+from lightning_structdl.core.progress import tracked
+from lightning_structdl.core.scratch import memory, release
 from lightning_structdl.data import cells, checks, codes
 from lightning_structdl.data.clusters import identifier_notes, read_clusters
-from lightning_structdl.data.covariates import Encoder, check_size, refuse_infinite
+from lightning_structdl.data.covariates import Encoder, check_features, refuse_infinite
 from lightning_structdl.data.doubts import doubts
 from lightning_structdl.data.expressions import column
+from lightning_structdl.data.large import CELL_BYTES, rows_of, table_of
 from lightning_structdl.data.layout import MAX_ARMS, Layout, ordered_levels
 from lightning_structdl.data.panel import Panel
 from lightning_structdl.data.roles import Roles
@@ -30,7 +33,7 @@ def prepare(table: pd.DataFrame, roles: Roles, sources: dict[str, set[str]], not
 
     `sources` has the columns that each derived column comes from.
     """
-    check_size(len(table), len(roles.covariates))
+    check_features(len(roles.covariates))
     frame, dated = _interpreted(table, roles, notes)
     frame = _complete(frame, roles, notes)
     frame, originals = _repeated(frame, roles)
@@ -50,6 +53,7 @@ def prepare(table: pd.DataFrame, roles: Roles, sources: dict[str, set[str]], not
     w = torch.from_numpy(weights)
     sample = Sample(frame, layout, encoder, y, t, x, w, first, selected, notes, originals, panel, second)
     notes += identifier_notes(frame, roles, dict(list(clusters.items())[: 1 + sample.is_crossed]))
+    release()
     return sample
 
 
@@ -82,8 +86,9 @@ def _interpreted(frame: pd.DataFrame, roles: Roles, notes: list[str]) -> tuple[p
         raw = column(frame, name)
         require(not cells.is_array(raw), f"column {name!r} cannot hold arrays.")
         found.setdefault(name, cells.as_labels(raw) if cells.is_text(raw) or codes.labels_of(raw) else raw)
-    for name, values in found.items():
+    for name, values in tracked(found.items(), "checking columns"):
         refuse_infinite(values)
+        release()
         notes += cells.readings_of_na(frame[name], values)
     for name in dict.fromkeys(filter(None, [roles.unit, *roles.clusters])):
         checks.check_identifiers(found[name], "unit" if name == roles.unit else "cluster")
@@ -94,7 +99,8 @@ def _interpreted(frame: pd.DataFrame, roles: Roles, notes: list[str]) -> tuple[p
     if roles.options:
         found[roles.outcomes[0]] = codes.relabelled(found[roles.outcomes[0]], roles.options, {})
     others = frame.drop(columns=list(found)).reset_index(drop=True)
-    interpreted = pd.DataFrame({name: values.array for name, values in found.items()})
+    columns = (values.rename(name) for name, values in tracked(found.items(), "storing columns"))
+    interpreted = table_of(columns, others.index, len(found))
     return pd.concat([interpreted, others], axis=1).set_axis(frame.index), dated
 
 
@@ -118,7 +124,11 @@ def _repeated(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Tensor |
         f"frequency_weights {name!r} add up to {counts.sum():,.0f} observations; the limit is {MAX_OBSERVATIONS:,}. "
         "If they scale a sample up to a population, they go under 'weights'.",
     )
-    check_size(int(counts.sum()), len(roles.covariates))
+    require(
+        counts.sum() * frame.shape[1] * CELL_BYTES <= memory(),
+        f"frequency_weights {name!r} make {counts.sum():,.0f} rows of {frame.shape[1]:,} columns, which do not fit in "
+        "memory. Keep the columns that you use.",
+    )
     originals = np.arange(len(frame)).repeat(counts.astype(np.int64))
     first = np.diff(originals, prepend=-1)
     repeated = frame.iloc[originals].assign(**{name: counts[originals] * first})
@@ -170,7 +180,7 @@ def _complete(frame: pd.DataFrame, roles: Roles, notes: list[str]) -> pd.DataFra
         notes.append(f"Dropped {zero.sum():,} rows whose weight {roles.weights!r} is zero.")
         drop = drop | zero
         require(not drop.all(), f"weights {roles.weights!r} are zero in every row.")
-    return frame[~drop] if drop.any() else frame
+    return rows_of(frame, ~drop) if drop.any() else frame
 
 
 def _layout(frame: pd.DataFrame, roles: Roles) -> Layout:
@@ -190,15 +200,15 @@ def _layout(frame: pd.DataFrame, roles: Roles) -> Layout:
         require(not stray, f"outcome {outcome!r} holds {listing(stray)}, not among the options {listing(options)}.")
         first = levels[outcome][0] if outcome in roles.baseline else options[0]
         levels[outcome] = options = [first, *(option for option in options if option != first)]
-    if outcome in levels:
-        categories = {label: float(code) for code, label in enumerate(levels[outcome])}
-    else:
-        values = np.sort(frame[outcome].dropna().unique())
-        categories = {cells.label(value): float(value) for value in values} if len(values) <= MAX_ARMS else {}
+    categories = {label: float(code) for code, label in enumerate(levels.get(outcome, ()))}
+    if outcome not in levels and not checks.has_more_values(frame[outcome], MAX_ARMS):
+        categories = {cells.label(value): float(value) for value in np.sort(frame[outcome].dropna().unique())}
     layout = Layout(roles.outcomes, roles.treatments, roles.instruments, levels, categories, binary, options)
     books = {name: {k: v for k, v in codes.codebook(frame[name]).items() if k in levels[name]} for name in text}
     numbers = (name for name in treatments if name not in [*levels, *binary])
-    pairs = {name: sorted(values.tolist()) for name in numbers if len(values := frame[name].unique()) == 2}
+    pairs = {
+        name: sorted(frame[name].unique().tolist()) for name in numbers if not checks.has_more_values(frame[name], 2)
+    }
     marks = frame[binary].to_numpy(np.float64)
     together = marks.T @ marks
     rivals = [[binary[a], binary[b]] for a, b in combinations(range(len(binary)), 2) if not together[a, b]]

@@ -41,12 +41,12 @@ class Roles:
     def treatment_columns(self) -> list[str]:
         return [f"{name}_{option}" for name in self.treatments for option in self.options] or self.treatments
 
-    def matched(self, frame: pd.DataFrame, exclude: list[str], keys: list[str]) -> "Roles":
-        """The same with names in place of patterns. A pattern passes over the `keys` and columns with another part."""
-        known = [name for name in frame.columns if name not in frame.index.names]
+    def matched(self, columns: list[str], index: list[Any], exclude: list[str], keys: list[str]) -> "Roles":
+        """The same with names in place of patterns, which pass over the index, the `keys` and columns with a part."""
+        known = [name for name in columns if name not in index]
         taken = {*self.outcomes, *self.treatments, *self.treatment_columns, *self.design, *keys}
         left_out = set(_matching(exclude, known, set(), "exclude"))
-        for name in left_out - set(frame.columns):
+        for name in left_out - set(columns):
             raise unknown("under 'exclude', the column", name, known)
         instruments = _matching(self.instruments, known, taken | {*self.covariates}, "instruments")
         covariates = _matching(self.covariates, known, taken | {*instruments}, "covariates")
@@ -58,6 +58,20 @@ class Roles:
         return replace(self, covariates=covariates, instruments=instruments, categorical=categorical, numeric=numeric)
 
 
+def may_be_named(patterns: list[str], columns: list[str]) -> set[str]:
+    """The columns that any of these names or patterns could stand for."""
+    exact = set(patterns) & set(columns)
+    expressions = [_expression(pattern) for pattern in patterns if pattern not in exact]
+    return exact | {name for name in columns if any(each.fullmatch(name) for each in expressions)}
+
+
+def _expression(pattern: str) -> re.Pattern[str]:
+    # An atomic group never goes back on a match, so that many stars cost no more than one.
+    first, *rest = [re.escape(part).replace(r"\?", ".") for part in pattern.split("*")]
+    middle, end = "".join(f"(?>.*?{part})" for part in rest[:-1]), "".join(f".*{part}" for part in rest[-1:])
+    return re.compile(first + middle + end, re.DOTALL)
+
+
 def _matching(patterns: list[str], known: list[str], taken: set[str], argument: str) -> list[str]:
     """As in Stata, * is any text and ? is one character. A column's own name is never a pattern."""
     found, exact = [], set(known)
@@ -65,10 +79,8 @@ def _matching(patterns: list[str], known: list[str], taken: set[str], argument: 
         if pattern in exact or not {"*", "?"} & set(pattern):
             found.append(pattern)
             continue
-        # An atomic group never goes back on a match, so that many stars cost no more than one.
-        first, *rest = [re.escape(part).replace(r"\?", ".") for part in pattern.split("*")]
-        expression = first + "".join(f"(?>.*?{part})" for part in rest[:-1]) + "".join(f".*{end}" for end in rest[-1:])
-        matches = [name for name in known if name not in taken and re.fullmatch(expression, name, re.DOTALL)]
+        expression = _expression(pattern)
+        matches = [name for name in known if name not in taken and expression.fullmatch(name)]
         require(
             matches,
             f"under {argument!r}, the pattern {pattern!r} matches no column that is free for it. The table has "

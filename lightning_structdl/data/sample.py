@@ -7,13 +7,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lightning_structdl.core.exceptions import require
+from lightning_structdl.core.exceptions import InputError, require, unknown
 from lightning_structdl.data import cells, codes
 from lightning_structdl.data.covariates import Encoder, refuse_infinite
 from lightning_structdl.data.expressions import column
 from lightning_structdl.data.layout import Layout
 from lightning_structdl.data.panel import Panel
 from lightning_structdl.networks.features import Features
+
+
+class ColumnNeeded(InputError):
+    """A target reads a column that the sample lacks. If it was only left unread, the fit starts again with it."""
+
+    column = ""
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Sample:
         originals: (rows,), the row of the table that each is a copy of, from 0; None if no copies must stay together.
         panel: Each row's unit and period; None if the table is no panel.
         second_clusters: (rows,), numbered from 0; None unless the clusters have two dimensions.
+        unread: The columns of a large file that nothing needed.
     """
 
     frame: pd.DataFrame
@@ -47,6 +54,7 @@ class Sample:
     originals: Tensor | None = None
     panel: Panel | None = None
     second_clusters: Tensor | None = None
+    unread: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.y)
@@ -62,6 +70,12 @@ class Sample:
     def cluster_count(self) -> int | None:
         """How many clusters there are, in the dimension that has fewer."""
         return None if self.clustering is None else int(self.clustering.amax(0).min()) + 1
+
+    def cluster_correction(self, coefficients: int) -> float:
+        """The usual factor on a clustered covariance, G/(G − 1)·(N − 1)/(N − K); 1 without clusters."""
+        if (clusters := self.cluster_count) is None:
+            return 1.0
+        return clusters / (clusters - 1) * (len(self) - 1) / max(len(self) - coefficients, 1)
 
     @property
     def is_crossed(self) -> bool:
@@ -137,6 +151,10 @@ class Columns:
         return bool(self._column(name).dtype != "float64")
 
     def _column(self, name: str) -> pd.Series:
+        if name not in self._frame.columns:
+            error = ColumnNeeded(*unknown("column", name, self._frame.columns).args)
+            error.column = name
+            raise error
         if name not in self.used:
             self.used[name] = cells.interpret(column(self._frame, name))
             refuse_infinite(self.used[name])

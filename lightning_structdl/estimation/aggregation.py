@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.core.exceptions import DataWarning, FitError, StructDLWarning, listing
+from lightning_structdl.core.progress import tracked
 from lightning_structdl.core.records import Record
 from lightning_structdl.estimation.diagnostics import diagnose_scores
 from lightning_structdl.estimation.plan import Plan
@@ -71,22 +72,24 @@ class _Means:
 def aggregate(plan: Plan[Any], records: Mapping[str, Record]) -> tuple[Estimates, Findings]:
     """The median over the splittings, with per-row tables averaged over them, and the diagnostics."""
     splittings = plan.splittings(records)
-    columns = [_means(plan, each) for each in splittings]
-    means, spread = median_of_repeats(*(torch.stack([getattr(c, n) for c in columns]) for n in ("means", "covariance")))
+    columns = [_means(plan, each) for each in tracked(splittings, "joining the folds")]
+    means, spread = median_of_repeats(*map(_stacked, zip(*[(c.means, c.covariance) for c in columns], strict=True)))
     targets = choose_averages(plan, means, spread, columns[0].parameters)
     repeats = [_estimate(plan, targets, each) for each in columns]
-    stacked = Estimates(*map(torch.stack, zip(*(vars(repeat).values() for repeat in repeats), strict=True)))
+    jacobian, bias = _combined(plan, targets, columns[0].means)[1], columns[0].bias
+    del columns  # It has several numbers for each row.
+    stacked = Estimates(*map(_stacked, zip(*(vars(repeat).values() for repeat in repeats), strict=True)))
     labels, widening = _distinct([label for each in plan.labels for label in each]), stacked.widening.amax(0)
     estimate, covariance = median_of_repeats(stacked.estimate, stacked.covariance)
     if not (finite := estimate.isfinite() & covariance.diagonal().isfinite()).all():
         broken = listing(label for label, fine in zip(labels, finite, strict=True) if not fine)
         raise FitError(f"the estimate of {broken} is NaN or infinite. Check that the target is defined for these data.")
-    jacobian, errors = _combined(plan, targets, columns[0].means)[1], covariance.diagonal().sqrt()
+    errors = covariance.diagonal().sqrt()
     notes: list[StructDLWarning] = [DataWarning(note) for note in plan.sample.notes]
     findings = Findings(plan.sample, labels, repeats[0].parameters, jacobian, errors, notes)
     diagnose_scores(splittings[0], repeats[0].scores, widening, findings)
     diagnose_two_way(plan, repeats[0].scores, findings)
-    if (shift := float(((jacobian @ columns[0].bias).abs() / errors).nan_to_num(0.0, 0.0).max())) > UNSEEN_SHIFT:
+    if (shift := float(((jacobian @ bias).abs() / errors).nan_to_num(0.0, 0.0).max())) > UNSEEN_SHIFT:
         findings.values["curvature"] = {"largest_shift": shift}
     diagnose_ratios(plan, targets, means, spread, findings)
     plan.diagnose(records, findings)
@@ -100,17 +103,17 @@ def aggregate(plan: Plan[Any], records: Mapping[str, Record]) -> tuple[Estimates
 
 
 def _means(plan: Plan[Any], records: Sequence[FoldRecord]) -> _Means:
-    sample, moments, whole = plan.sample, ScoreMoments(), by_row(records, records)
-    values, variance, bias = whole.values, by_row(records, [each.variance for each in records]), plan.bias(records)
-    scores = variance.scores(values, whole.scores, sample.weights)
-    for rows in (record.rows for record in records):
-        moments.update(scores[rows], sample.weights[rows], None if sample.clusters is None else sample.clusters[rows])
-    means, covariance = moments.mean_and_covariance()
-    if sample.second_clusters is not None:
-        covariance = covariance_by_both(plan, scores)
-    elif sample.clusters is not None:
-        clusters, size = int(sample.clusters.max()) + 1, plan.coefficients if len(records) == 1 else 1
-        covariance = covariance * clusters / (clusters - 1) * (len(sample) - 1) / (len(sample) - size)
+    sample, bias = plan.sample, plan.bias(records)
+    values, variance = (by_row(records, [getattr(each, name) for each in records]) for name in ("values", "variance"))
+    scores = variance.scores(values, by_row(records, [each.scores for each in records]), sample.weights)
+    if sample.second_clusters is None:
+        moments, clusters = ScoreMoments(), sample.clusters
+        for rows in (record.rows for record in records):
+            moments.update(scores[rows], sample.weights[rows], None if clusters is None else clusters[rows])
+        means, covariance = moments.mean_and_covariance()
+        covariance = covariance * sample.cluster_correction(plan.coefficients if len(records) == 1 else 1)
+    else:
+        means, covariance = sample.weights @ scores / sample.weights.sum(), covariance_by_both(plan, scores)
     factor = (1 + variance.shortfall(values, scores, sample.weights) / covariance.diagonal()).sqrt()
     factor = torch.where(factor.nan_to_num(1.0, 1.0) > MIN_WIDENING, factor, 1.0)
     added = (covariance.diagonal() * (factor.square() - 1)).sqrt()
@@ -119,7 +122,8 @@ def _means(plan: Plan[Any], records: Sequence[FoldRecord]) -> _Means:
     if share := plan.shared_error(records):
         corrections = ((values - scores).var(0) / scores.var(0)).nan_to_num(0.0, 0.0).clamp(max=1)
         covariance = covariance + share * covariance * (corrections * corrections[:, None]).sqrt()
-    return _Means(means - bias, covariance, thin, bias, scores - bias, values, whole.parameters)
+    parameters = by_row(records, [each.parameters for each in records])
+    return _Means(means - bias, covariance, thin, bias, scores - bias, values, parameters)
 
 
 def _estimate(plan: Plan[Any], targets: Sequence[Target], found: _Means) -> Estimates:
@@ -143,6 +147,11 @@ def _combined(plan: Plan[Any], targets: Sequence[Target], means: Tensor) -> tupl
         return torch.cat([target.combine(own) for target, own in zip(targets, means.split(plan.widths), strict=True)])
 
     return combine(means), torch.autograd.functional.jacobian(combine, means)
+
+
+def _stacked(repeats: Sequence[Tensor]) -> Tensor:
+    """Without a copy if there is only one."""
+    return repeats[0][None] if len(repeats) == 1 else torch.stack(list(repeats))
 
 
 def _distinct(labels: list[str]) -> list[str]:

@@ -1,12 +1,14 @@
 """One fold of a structural model: its constant fit, θ̂ for any row, and the derivatives of its loss and targets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from lightning_structdl.core.progress import tracked
 from lightning_structdl.data.folds import Fold, Part
 from lightning_structdl.data.sample import Columns, Sample
 from lightning_structdl.learners.base import Learned
@@ -43,23 +45,48 @@ def with_controls(theta: Tensor, v: Tensor) -> Tensor:
     return torch.cat([intercept, theta[..., 1:-controls].expand(*intercept.shape[:-1], -1)], dim=-1)
 
 
+def in_chunks(function: Callable[..., Tensor], stage: str, *tensors: Tensor) -> Tensor:
+    """A function of each row of the tensors, applied to a bounded number of rows at a time."""
+    found, count = None, len(tensors[0])
+    if count <= CHUNK:
+        return function(*tensors).detach()
+    for start in tracked(range(0, count, CHUNK), stage):
+        part = function(*(each[start : start + CHUNK] for each in tensors)).detach()
+        found = part.new_empty(count, *part.shape[1:]) if found is None else found
+        found[start : start + CHUNK] = part
+    assert found is not None
+    return found
+
+
 class FoldFit:
     """A fold's view of the data. Derivatives are along its coordinates, and of the loss over its dispersion.
 
     Attributes:
         train: The rows that θ is fitted on.
+        sampled: The `share` of those that the constant fit uses.
         test: The rows that it scores.
         v: (all rows, controls); no columns without a control function.
-        theta: (all rows, p + controls), θ̂. It is the constant fit until `adopt` is called.
         propensities: The arms (arms, columns) and their chances (all rows, arms), once they are learned.
     """
 
+    _theta: Tensor
+    _pending: Tensor | None  # (all rows,): whether θ̂ is still to be evaluated there.
+    _held_out_gradients: Tensor | None
+
     def __init__(
-        self, model: Specification, space: Space, sample: Sample, fold: Fold, train: Part, test: Tensor, v: Tensor
+        self,
+        model: Specification,
+        space: Space,
+        sample: Sample,
+        fold: Fold,
+        train: Part,
+        test: Tensor,
+        v: Tensor,
+        share: float = 1.0,
     ) -> None:
         self.model, self.sample, self.fold, self.train, self.test, self.v = model, sample, fold, train, test, v
-        self.space = space
-        rows = train.rows[sample.loss_weights[train.rows] > 0]
+        self.space, self.sampled = space, fold.thinned(train, share).rows
+        rows = self.sampled[sample.loss_weights[self.sampled] > 0]
         batch = self.batch(rows)
         self.tuning = model.tunings(batch.y, batch.t)
         start = torch.cat([model.starts(batch.y, batch.t), v.new_zeros(v.shape[1])])
@@ -71,17 +98,46 @@ class FoldFit:
 
         weights = sample.weights[rows]
         self.optimum = minimise(total(curvature=False), total(curvature=True), start, weights, space.order, space.names)
-        self.coordinates = around(self.optimum, space.reach, space.equation, space.bounds, len(rows))
+        self.coordinates = around(self.optimum, space.reach, space.equation, space.bounds, round(len(rows) / share))
         self.theta = self.optimum.theta.expand(len(sample), -1)
         self.learned: Learned | None = None
         self.targets: list[Target] = []
         self.propensities: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def theta(self) -> Tensor:
+        """(all rows, p + controls), θ̂. It is the constant fit until `adopt` is called."""
+        if self._pending is not None:
+            self._evaluate(self._pending.nonzero()[:, 0])
+            self._pending = None
+        return self._theta
+
+    @theta.setter
+    def theta(self, values: Tensor) -> None:
+        self._theta, self._pending, self._held_out_gradients = values, None, None
+
+    def theta_at(self, rows: Tensor) -> Tensor:
+        """The same for some rows. In a large table, a row is evaluated only when it is first asked for."""
+        if self._pending is not None:
+            self._evaluate(rows[self._pending[rows]])
+        return self._theta[rows]
+
     def adopt(self, learned: Learned) -> None:
         """Take θ̂ from what a learner found."""
-        everyone = torch.arange(len(self.sample), device=self.test.device)
-        outputs = learned.function.evaluate(self.sample.x, everyone, self.v)
-        self.learned, self.theta = learned, self.coordinates.theta(outputs, self.space.bounds)
+        self.learned, self.theta = learned, self._theta.new_empty(self._theta.shape)
+        self._pending = torch.ones(len(self.sample), dtype=torch.bool, device=self.test.device)
+        if len(self.sample) <= CHUNK:  # One call costs less than several.
+            self.theta = self.theta
+
+    def _evaluate(self, rows: Tensor) -> None:
+        def at(chunk: Tensor) -> Tensor:
+            assert self.learned is not None
+            return self.coordinates.theta(
+                self.learned.function.evaluate(self.sample.x, chunk, self.v), self.space.bounds
+            )
+
+        if len(rows) and self._pending is not None:
+            self._theta[rows], self._pending[rows] = in_chunks(at, "evaluating theta", rows), False
 
     def control_curve(self, v: Tensor) -> Tensor:
         """What the controls' network adds to θ̂, differentiable in v: (rows, controls) → (rows, p + controls)."""
@@ -91,11 +147,12 @@ class FoldFit:
 
     def prepare_targets(self, targets: Sequence[Target]) -> None:
         """Let each target learn what it needs from the training rows."""
-        rows = self.train.rows
-        theta, x = with_controls(self.theta[rows], self.v[rows]), self.columns(rows)
-        self.targets = [
-            each.prepare(self.model, self.sample.t[rows], theta, x, self.sample.weights[rows]) for each in targets
-        ]
+        self.targets, self._held_out_gradients = list(targets), None
+        if any(type(each).prepare is not Target.prepare for each in targets):
+            rows = self.train.rows
+            t, weights, theta = self.sample.t[rows], self.sample.weights[rows], self.theta_at(rows)
+            theta, x = with_controls(theta, self.v[rows]), self.columns(rows)
+            self.targets = [each.prepare(self.model, t, theta, x, weights) for each in targets]
 
     def columns(self, rows: Tensor) -> Columns:
         return Columns(self.sample.frame, rows, propensities=self.propensities)
@@ -114,21 +171,26 @@ class FoldFit:
 
     def hessians(self, rows: Tensor, t: Tensor | None = None) -> Tensor:
         """ℓ_θθ: (rows, p + controls, p + controls). Given other treatments `t`, its expectation at those."""
-        model, theta, batch = self.model, self.theta[rows], self.batch(rows)
-        batches = [batch if t is None else Batch(batch.y, t, batch.v)]
-        if (model.expected_hessian and self.learned is not None) or (t is not None and self.hessian_needs_outcome):
-            t = batches[0].t
-            with seeded(self.fold.seed_for("hessian"), t.device):
-                batches = [
-                    Batch(model.draw(t, with_controls(theta, batch.v)), t, batch.v) for _ in range(HESSIAN_DRAWS)
-                ]
-        return sum((self._hessians(each, theta) for each in batches), theta.new_zeros(())) / len(batches)
+        drawn = (self.model.expected_hessian and self.learned is not None) or (
+            t is not None and self.hessian_needs_outcome
+        )
+
+        def of(chunk: Tensor, t: Tensor, theta: Tensor) -> Tensor:
+            v = self.v[chunk]
+            if not drawn:
+                return self._hessians(Batch(self.sample.y[chunk], t, v), theta)
+            batches = [Batch(self.model.draw(t, with_controls(theta, v)), t, v) for _ in range(HESSIAN_DRAWS)]
+            return sum((self._hessians(each, theta) for each in batches), theta.new_zeros(())) / len(batches)
+
+        t, theta = self.sample.t[rows] if t is None else t, self.theta_at(rows)
+        with seeded(self.fold.seed_for("hessian"), t.device) if drawn else nullcontext():
+            return in_chunks(of, "finding Hessians", rows, t, theta)
 
     @cached_property
     def hessian_needs_outcome(self) -> bool:
         """Whether ℓ_θθ depends on y, which it does not for a generalised linear model with its canonical link."""
         rows = self.train.rows[:: len(self.train.rows) // PROBED_ROWS + 1]
-        batch, theta = self.batch(rows), self.theta[rows]
+        batch, theta = self.batch(rows), self.theta_at(rows)
         shuffled = Batch(batch.y.flip(0), batch.t, batch.v)
         return not torch.allclose(self._hessians(batch, theta), self._hessians(shuffled, theta), atol=1e-6)
 
@@ -142,15 +204,19 @@ class FoldFit:
         return torch.cat([target.columns(self.model, t, theta, x) for target in self.targets], dim=1)
 
     def target_gradients(self, rows: Tensor, t: Tensor | None = None) -> Tensor:
-        """H_θ at the rows' own treatments or at `t`: (rows, p + controls, k)."""
+        """H_θ at the rows' own treatments or at `t`: (rows, p + controls, k). The held-out rows' own are kept."""
 
-        def of(chunk: Tensor, t: Tensor) -> Tensor:
-            return jacobian(
-                lambda theta: self.values(chunk, t, with_controls(theta, self.v[chunk])), self.theta[chunk]
-            )[1]
+        def of(chunk: Tensor, t: Tensor, theta: Tensor) -> Tensor:
+            found = jacobian(lambda point: self.values(chunk, t, with_controls(point, self.v[chunk])), theta)[1]
+            return self.coordinates.basis.T @ found
 
-        chunks = map(of, rows.split(CHUNK), (self.sample.t[rows] if t is None else t).split(CHUNK))
-        return self.coordinates.basis.T @ torch.cat(list(chunks))
+        held_out = t is None and rows is self.test
+        if held_out and self._held_out_gradients is not None:
+            return self._held_out_gradients
+        t = self.sample.t[rows] if t is None else t
+        found = in_chunks(of, "differentiating targets", rows, t, self.theta_at(rows))
+        self._held_out_gradients = found if held_out else self._held_out_gradients
+        return found
 
     def scattered(self, values: Tensor, rows: Tensor) -> Tensor:
         """Values for some rows, as a tensor over all rows that is zero elsewhere."""

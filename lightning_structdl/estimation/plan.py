@@ -21,8 +21,8 @@ from lightning_structdl.specification.model import Model, Sampling
 from lightning_structdl.targets.base import Target
 from lightning_structdl.targets.ratios import as_scored
 
-PASS_CELLS, PASS_FOLDS = 200_000_000, 10
-"""By default a pass holds at most so many numbers, and so many folds: more would gain no speed."""
+PASS_CELLS, PASS_FOLDS = 50_000_000, 10
+"""By default the passes on a machine hold at most so many numbers, and each so many folds: more would gain no speed."""
 
 M = TypeVar("M", bound=Model)
 R = TypeVar("R", bound=Record)
@@ -89,10 +89,9 @@ class Plan(ABC, Generic[M]):
     def all_rows(self) -> Columns:
         return Columns(self.sample.frame, torch.arange(len(self.sample), device="cpu"))
 
-    @property
-    def pass_size(self) -> int:
-        """How many folds go through the stages together."""
-        fitting = PASS_CELLS // (len(self.sample) * self.cells_per_row())
+    def pass_size(self, ranks: int = 1) -> int:
+        """How many folds go through the stages together, on each of so many ranks of one machine."""
+        fitting = PASS_CELLS // (ranks * len(self.sample) * self.cells_per_row())
         return self.model.folds_per_pass or max(1, min(PASS_FOLDS, fitting))
 
     @property

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.core.records import Record
+from lightning_structdl.core.scratch import release
 from lightning_structdl.estimation.variance import Variance
 from lightning_structdl.learners.base import History, Standings
 
@@ -84,12 +85,14 @@ class DerivativeRecord(Record):
         target_gradient: H_θ at the row's own treatment, (rows, p, k).
         loss_gradient: ℓ_θ, (rows, p).
         hessian: ℓ_θθ, (rows, p, p).
+        rows: Their positions in the sample, if they are only a random part of the held-out rows.
     """
 
     representer: Tensor
     target_gradient: Tensor
     loss_gradient: Tensor
     hessian: Tensor
+    rows: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -141,8 +144,26 @@ class DrawRecord(Record):
 
 def by_row(records: Sequence[FoldRecord], parts: Sequence[Rows]) -> Rows:
     """A part of each record of one splitting, joined in the table's order. It is a tensor, or a record of them."""
+    return in_order([record.rows for record in records], parts)
+
+
+def derivative_rows(records: Sequence[StructuralRecord]) -> list[Tensor]:
+    """For each record that has derivatives, the positions of their rows."""
+    found = ((record.rows, record.derivatives) for record in records)
+    return [rows if each.rows is None else each.rows for rows, each in found if each is not None]
+
+
+def in_order(rows: Sequence[Tensor], parts: Sequence[Rows]) -> Rows:
+    """Parts that hold these rows, no row twice, joined in the rows' order."""
     first: Rows = parts[0]
-    if isinstance(first, Tensor):
-        return torch.cat(list(parts))[torch.cat([record.rows for record in records]).argsort()]  # type: ignore
-    names = [name for name, value in vars(first).items() if isinstance(value, Tensor)]
-    return replace(first, **{n: by_row(records, [getattr(part, n) for part in parts]) for n in names})
+    if not isinstance(first, Tensor):
+        names = [name for name, value in vars(first).items() if isinstance(value, Tensor)]
+        return replace(first, **{n: in_order(rows, [getattr(part, n) for part in parts]) for n in names})
+    count = sum(map(len, rows))
+    if any(len(each) and each.max() >= count for each in rows):
+        return torch.cat(list(parts))[torch.cat(list(rows)).argsort()]  # type: ignore
+    joined = first.new_empty(count, *first.shape[1:])  # Every row is there, so none needs sorting.
+    for positions, part in zip(rows, parts, strict=True):
+        joined[positions] = part  # type: ignore[assignment]
+    release()
+    return joined  # type: ignore[return-value]

@@ -100,9 +100,9 @@ class CrossFitModule(Fittable, LightningModule):
                 self._planned = self._plan(read, targets, seed)
                 return self._planned
             except InputError as error:
-                if (by_codes := read.with_codes_for(error)) is None:
+                if (again := read.read_again_for(error)) is None:
                     raise
-                read = by_codes
+                read = again
 
     def _plan(self, data: CrossFitDataModule, targets: Sequence[Target] | None, seed: int) -> Plan[Any]:
         model = settle(self.unfitted())
@@ -124,8 +124,10 @@ class CrossFitModule(Fittable, LightningModule):
         """Fit a copy of this model, under a Trainer with these arguments. θ̂ may come from an earlier run's folds."""
         working = self.unfitted()
 
-        def prepare() -> None:
-            working.prepare(data, targets, seed).pretrained = pretrained or {}
+        def prepare() -> Plan[Any]:
+            plan = working.prepare(data, targets, seed)
+            plan.pretrained = pretrained or {}
+            return plan
 
         run_trainer(working, data, prepare, trainer, alone=bool(pretrained))
         limits = {name: trainer[name] for name in _CONFIGURED if name in trainer}

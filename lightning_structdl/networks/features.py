@@ -1,11 +1,34 @@
-"""What a network reads."""
+"""What a network reads: features, which for a large table are made from a compact form as they are needed."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding
+
+CACHED_CELLS = 250_000
+"""Features are made so many at a time, which the processor's cache holds."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How one feature follows from a stored column s. With no other field set, it is s itself.
+
+    Attributes:
+        frequency: A j, for √2·cos(j·s)/j.
+        level: A code, for whether s is that code, less `share`. It is 0 where s is negative.
+        constant: The value that it has in every row.
+    """
+
+    column: int
+    frequency: int | None = None
+    level: int | None = None
+    share: float = 0.0
+    constant: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,25 +36,40 @@ class Features:
     """Encoded columns, read some rows at a time. One column of the table becomes several features, which share a gate.
 
     Attributes:
-        stored: (rows, features), float32.
+        stored: (rows, stored columns), float32.
         sources: For each feature, the column that it encodes.
         plain: For each feature, whether it is the column itself (a z-score or an indicator) and not an expansion.
+        recipes: For each feature, how it is made. None if the stored columns are the features.
     """
 
     stored: Tensor
     sources: tuple[str, ...]
     plain: tuple[bool, ...]
+    recipes: tuple[Recipe, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.stored)
 
     def __getitem__(self, rows: Tensor) -> Tensor:
         """Row numbers of any shape, on any device → (..., features), float32, on this one's device."""
-        return embedding(rows.to(self.device), self.stored)
+        rows = rows.to(self.device)
+        if self.recipes is None:
+            return embedding(rows, self.stored)
+        found = self.stored.new_empty(rows.numel(), self.width)
+        if not self.width:
+            return found.view(*rows.shape, 0)
+        size = CACHED_CELLS // self.width + 1 if self.device.type == "cpu" else max(len(found), 1)
+        for chunk, part in zip(rows.flatten().split(size), found.split(size), strict=True):
+            self._expansion.fill(part, self.stored.index_select(0, chunk))
+        return found.view(*rows.shape, self.width)
 
     def dense(self) -> Tensor:
         """(all rows, features), not to be written to. For a few rows or a few features only."""
-        return self.stored
+        return self.stored if self.recipes is None else self[torch.arange(len(self), device=self.device)]
+
+    def made_ahead(self) -> "Features":
+        """The same with every feature stored, which is quicker to read and takes more room."""
+        return Features(self.dense(), self.sources, self.plain)
 
     @property
     def width(self) -> int:
@@ -53,7 +91,10 @@ class Features:
         """The features at these positions. Reading them costs nothing for the others."""
         if (kept := list(positions)) == list(range(self.width)):
             return self
-        return Features(self.stored[:, kept], tuple(self.sources[i] for i in kept), tuple(self.plain[i] for i in kept))
+        sources, plain = tuple(self.sources[k] for k in kept), tuple(self.plain[k] for k in kept)
+        if self.recipes is None:
+            return Features(self.stored[:, kept], sources, plain)
+        return Features(self.stored, sources, plain, tuple(self.recipes[k] for k in kept))
 
     def only(self, names: Collection[str], *, plain: bool = False) -> "Features":
         return self.at(self.positions(names, plain=plain))
@@ -63,13 +104,67 @@ class Features:
 
     def at_means(self, names: Collection[str]) -> "Features":
         """The same with the features of these columns at their means in every row."""
-        own, stored = self.positions(names), self.stored.clone()
-        stored[:, own] = stored[:, own].mean(0)
-        return replace(self, stored=stored)
+        own, recipes = self.positions(names), list(self._recipes)
+        for k, mean in zip(own, self.at(own).dense().mean(0).tolist(), strict=True):
+            recipes[k] = Recipe(0, constant=mean)
+        return replace(self, recipes=tuple(recipes))
 
     def beside(self, other: "Features") -> "Features":
         stored = torch.cat([self.stored, other.stored.to(self.device)], dim=1)
-        return Features(stored, self.sources + other.sources, self.plain + other.plain)
+        moved = (replace(each, column=each.column + self.stored.shape[1]) for each in other._recipes)
+        recipes = None if self.recipes is None and other.recipes is None else (*self._recipes, *moved)
+        return Features(stored, self.sources + other.sources, self.plain + other.plain, recipes)
 
     def to(self, device: torch.device) -> "Features":
         return replace(self, stored=self.stored.to(device))
+
+    @property
+    def _recipes(self) -> tuple[Recipe, ...]:
+        return tuple(map(Recipe, range(self.width))) if self.recipes is None else self.recipes
+
+    @cached_property
+    def _expansion(self) -> "_Expansion":
+        return _Expansion(self._recipes, self.device)
+
+
+class _Expansion:
+    """Recipes as tensors, so that all features of a kind are made in a few operations."""
+
+    def __init__(self, recipes: Sequence[Recipe], device: torch.device) -> None:
+        def group(kind: Callable[[Recipe], bool]) -> Tensor:
+            """The positions of such features, above their stored columns."""
+            pairs = [(k, each.column) for k, each in enumerate(recipes) if kind(each)]
+            return torch.tensor(pairs, dtype=torch.long, device=device).view(-1, 2).T.contiguous()
+
+        def line(values: Iterable[float]) -> Tensor:
+            return torch.tensor(list(values), dtype=torch.float32, device=device)
+
+        self.columns, self.has_waves = group(lambda each: True)[1], any(each.frequency for each in recipes)
+        self.frequencies = line(each.frequency or 1 for each in recipes)
+        self.copies = group(lambda each: each == Recipe(each.column))
+        self.indicators = group(lambda each: each.level is not None)
+        levels = [(each.level, 1 - each.share, -each.share) for each in recipes if each.level is not None]
+        self.levels, self.present, self.absent = (line(each[k] for each in levels) for k in range(3))
+        self.constants = group(lambda each: each.constant is not None)[0]
+        self.values = line(each.constant for each in recipes if each.constant is not None)
+
+    def fill(self, features: Tensor, stored: Tensor) -> None:
+        """(rows, features) from (rows, stored columns)."""
+        torch.index_select(stored, 1, self.columns, out=features)
+        if self.has_waves:  # Most features then are waves, and making all of them so is quicker than choosing.
+            _cosine_(features.mul_(self.frequencies)).mul_(math.sqrt(2)).div_(self.frequencies)
+            features.index_copy_(1, self.copies[0], stored.index_select(1, self.copies[1]))
+        if len(self.levels):
+            codes = stored.index_select(1, self.indicators[1])
+            indicators = torch.where(codes == self.levels, self.present, self.absent).masked_fill_(codes < 0, 0.0)
+            features.index_copy_(1, self.indicators[0], indicators)
+        if len(self.values):
+            features[:, self.constants] = self.values
+
+
+def _cosine_(angles: Tensor) -> Tensor:
+    """In place. On a CPU it is NumPy's, whose last digit differs from torch's and is what saved runs were fitted on."""
+    if angles.device != torch.device("cpu"):
+        return angles.cos_()
+    np.cos(angles.numpy(), out=angles.numpy())
+    return angles

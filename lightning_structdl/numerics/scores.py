@@ -63,9 +63,20 @@ class Representer:
         return replace(self, **{name: each[rows] for name, each in vars(self).items() if each is not None})
 
 
+def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` of (rows, p, p). The usual p = 2 has a closed form, which is many times faster."""
+    if matrices.shape[1] != 2:
+        values, vectors = torch.linalg.eigh(matrices)
+        return values, vectors
+    a, b, d = matrices[:, 0, 0], matrices[:, 1, 0], matrices[:, 1, 1]
+    mean, radius, angle = (a + d) / 2, torch.hypot((a - d) / 2, b), torch.atan2(2 * b, a - d) / 2
+    cos, sin = angle.cos(), angle.sin()
+    return torch.stack([mean - radius, mean + radius], 1), torch.stack([-sin, cos, cos, sin], 1).view(-1, 2, 2)
+
+
 def invert(hessian: Tensor, target_gradient: Tensor, ridge: float, trim: float) -> Representer:
     """Solve Λ(x)·r = g(x) for a whitened Λ, its eigenvalues raised to `trim` times the typical row's smallest."""
-    values, vectors = torch.linalg.eigh(hessian)
+    values, vectors = eigen(hessian)
     floor = trim * values[:, 0].median().clamp_min(MIN_TYPICAL) + MIN_FLOOR
     rotated = vectors.mT @ target_gradient
     representer = vectors @ (rotated / (values + ridge).clamp_min(floor)[..., None])
@@ -79,7 +90,7 @@ def demands(hessian: Tensor, target_gradient: Tensor) -> tuple[Tensor, Tensor]:
 
     For the whitened Λ(x) (rows, p, p) and g = E[H_θ | x] (rows, p, k). Both are (rows, k).
     """
-    values, vectors = torch.linalg.eigh(hessian)
+    values, vectors = eigen(hessian)
     squares = (vectors.mT @ target_gradient).square()
     return squares.sum(1).sqrt(), (squares / values.clamp_min(MIN_FLOOR)[..., None]).sum(1)
 

@@ -5,9 +5,11 @@ from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
 from lightning_structdl.core import VERSION
 from lightning_structdl.core.components import describe
+from lightning_structdl.core.scratch import Scratch
 from lightning_structdl.data import codes
 from lightning_structdl.estimation.aggregation import aggregate
 from lightning_structdl.estimation.plan import Plan
@@ -31,7 +33,7 @@ def assemble(run: Run) -> Result:
         "values": (found.values, findings.labels),
         **findings.tables,
     }
-    tables = {name: pd.DataFrame(each.numpy(), sample.frame.index, names) for name, (each, names) in per_row.items()}
+    tables = {name: _table(each, sample.frame.index, names) for name, (each, names) in per_row.items()}
     curves = [
         (name, int(step), *losses)
         for name, record in records.items()
@@ -62,6 +64,11 @@ def assemble(run: Run) -> Result:
     )
     predictor = plan.predictor({name: record.fitted for name, record in records.items()})
     return Result(facts, tables, predictor, plan.model, plan.targets)
+
+
+def _table(values: Tensor, index: pd.Index, names: list[str]) -> pd.DataFrame:
+    """A table of a copy of the values (rows, columns), which goes straight to disk if it is large."""
+    return pd.DataFrame(Scratch(values.nbytes).copy(values.numpy().T).T, index, names, copy=False)
 
 
 @cache

@@ -58,7 +58,7 @@ class Facts:
         """The estimates with their intervals: normal, or Student's on one less than the number of clusters."""
         from scipy import stats
 
-        reference = self._reference(level)
+        reference = self.reference_distribution(level)
         estimate, covariance = np.array(self.estimates), np.array(self.covariance)
         error, tail = np.sqrt(covariance.diagonal().clip(0)), (1 - level) / 2
         if simultaneous and (random := error > 0).sum() > 1:
@@ -76,14 +76,14 @@ class Facts:
 
     def fieller(self, level: float = 0.95) -> dict[str, Intervals]:
         """Fieller's set for each estimate that is a ratio of means."""
-        critical = float(self._reference(level).isf((1 - level) / 2))
+        critical = float(self.reference_distribution(level).isf((1 - level) / 2))
         terms = self.diagnostics.get("ratios", {}).get("terms", {})
         return {
             label: fieller_set(each["means"][0], each["means"][1], each["covariance"], critical)
             for label, each in terms.items()
         }
 
-    def _reference(self, level: float) -> Any:
+    def reference_distribution(self, level: float) -> Any:
         """The distribution of a t statistic."""
         from scipy import stats
 

@@ -30,8 +30,6 @@ if TYPE_CHECKING:
 
 MAX_DEPTH = 6
 """A deeper tree is no longer a rule that anyone reads, and fits mostly noise."""
-PRESENT = 0.9999
-"""A level's indicator, put together again from its centred form in float32, is above this where it is 1."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,8 @@ class Feature:
             if values.hasnans:
                 notes.append(f"{values.name!r} is missing in {values.isna().sum():,} rows, which go with its lowest.")
             return np.asarray(values.fillna(-math.inf))
-        return self.encoding.encode(values, notes)[:, self.level] + self.encoding.shares[self.level] > PRESENT
+        notes += self.encoding.unseen(values)
+        return np.asarray(self.encoding.compact(values)[0] == self.level)
 
     def sides(self, threshold: float) -> tuple[str, str]:
         """What is true of the rows that go left, and of those that go right."""

@@ -77,7 +77,7 @@ class Sensitivity:
     def critical(self, level: float) -> float:
         """Each limit is one-sided: the truth cannot be both below the lower bound and above the upper one."""
         require(isinstance(level, Real) and 0.5 < level < 1, f"level must lie between 0.5 and 1, not {level!r}.")
-        return float(self.run._reference(level).ppf(level))
+        return float(self.run.reference_distribution(level).ppf(level))
 
     def sentence(self) -> str:
         value = self.exposures[self.featured].robustness_value(1.0, 0.0)

@@ -12,7 +12,7 @@ from pytorch_lightning import Callback
 import lightning_structdl as sd
 from lightning_structdl.numerics.derivatives import gradient, hessian, jacobian
 from lightning_structdl.numerics.moments import ScoreMoments, median_of_repeats
-from lightning_structdl.numerics.scores import influence_scores, invert, solved_scores, variance_shortfall
+from lightning_structdl.numerics.scores import eigen, influence_scores, invert, solved_scores, variance_shortfall
 from lightning_structdl.simulation.catalogue import DESIGNS
 
 BRIEF = sd.Training(steps=60)
@@ -208,3 +208,11 @@ def test_simultaneous_intervals_of_independent_estimates_are_sidak():
         stats.norm.isf((1 - 0.9**0.25) / 2), abs=0.02
     )
     assert simultaneous_critical_value(torch.ones(3, 3, dtype=torch.float64), 0.95, 0) == pytest.approx(1.96, abs=0.02)
+
+
+def test_the_closed_form_for_two_parameters_is_an_eigendecomposition():
+    roots = torch.randn(50, 2, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    matrices = torch.cat([roots + roots.mT, torch.eye(2)[None], torch.zeros(1, 2, 2), torch.ones(1, 2, 2)])
+    values, vectors = eigen(matrices)
+    torch.testing.assert_close(values, torch.linalg.eigvalsh(matrices))
+    torch.testing.assert_close(vectors * values[:, None] @ vectors.mT, matrices)

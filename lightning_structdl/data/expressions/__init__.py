@@ -3,7 +3,7 @@
 Expressions are stored in saved runs, so they are interpreted here and never handed to `eval`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -14,8 +14,9 @@ from lightning_structdl.data import cells, dates
 from lightning_structdl.data.expressions import operands
 from lightning_structdl.data.expressions.evaluation import Scope, column
 from lightning_structdl.data.expressions.syntax import Expression
+from lightning_structdl.data.large import rows_of
 
-__all__ = ["column", "derivable", "derived", "evaluate", "needed", "sources"]
+__all__ = ["column", "derivable", "derived", "evaluate", "mentioned", "needed", "sources"]
 
 
 def evaluate(expression: str, frame: pd.DataFrame) -> pd.Series:
@@ -39,7 +40,7 @@ def derived(
     if keep.hasnans:
         scope.notes.append(f"Dropped {keep.isna().sum():,} rows for which where: {where!r} meets a missing value.")
     kept = (keep == 1).to_numpy()
-    rows = scope.frame[kept]
+    rows = rows_of(scope.frame, kept)
     for position, (_, whole) in enumerate(scope.frame.items()):
         if (settled := _settled_by_all_rows(whole, kept)) is not None:
             rows.isetitem(position, settled[kept].array)
@@ -63,6 +64,15 @@ def _settled_by_all_rows(whole: pd.Series, kept: np.ndarray) -> pd.Series | None
     with suppress(InputError):
         return operands.of_column(whole, as_written=False).as_column(whole.index)
     return None
+
+
+def mentioned(expressions: Iterable[str], columns: list[str]) -> list[str]:
+    """The names in these expressions. One that cannot be parsed has none, and is refused when it is evaluated."""
+    found: set[str] = set()
+    for each in expressions:
+        with suppress(InputError):
+            found |= Expression(each).columns(columns)
+    return sorted(found)
 
 
 def needed(derive: Mapping[str, str], names: list[str], frame: pd.DataFrame) -> dict[str, str]:

@@ -7,6 +7,7 @@ settles it.
 import ast
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
@@ -90,7 +91,8 @@ class Scope:
             self._written[name] = self.evaluate(text, as_written=True)
         else:
             self._written.pop(name, None)
-        self.frame[name] = values
+        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+            self.frame[name] = values  # The columns of a large table are kept apart on purpose.
         self._read = {key: each for key, each in self._read.items() if key[0] != name}
 
     def evaluate(self, text: str, *, as_written: bool = False) -> pd.Series:

@@ -1,8 +1,8 @@
-"""Tables that are already typed: those of pandas, polars, Arrow and NumPy, and Parquet files."""
+"""Tables that are already typed: those of pandas, polars, Arrow and NumPy, and Parquet and Arrow files."""
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from lightning_structdl.core.exceptions import InputError, require
+from lightning_structdl.core.progress import tracked
+from lightning_structdl.core.scratch import is_large, require_room
 from lightning_structdl.data import cells
+from lightning_structdl.data.large import CELL_BYTES, table_of
 
-MAX_CELLS = 4_000_000_000
-"""Parquet packs a repeated value into almost nothing, so its size is judged by its cells. These take 32 GB."""
+Selection = Callable[[list[str]], list[str]]
+"""The names of a large table's columns → those to read."""
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -72,7 +75,16 @@ def _from_arrow(table: pa.Table) -> pd.DataFrame:
     return frame
 
 
-def read_parquet(path: Path) -> pd.DataFrame:
+def read_arrow(path: Path, select: Selection | None) -> pd.DataFrame:
+    """An Arrow IPC or Feather file."""
+    from pyarrow import dataset, fs
+
+    return _read(
+        dataset.dataset(str(path.absolute()), format="ipc", filesystem=fs.LocalFileSystem(use_mmap=True)), select
+    )
+
+
+def read_parquet(path: Path, select: Selection | None) -> pd.DataFrame:
     """One file, or a folder of parts in the order of their numbers. Folders such as year=2020 give a column."""
     from pyarrow import dataset
 
@@ -87,9 +99,26 @@ def read_parquet(path: Path) -> pd.DataFrame:
         schemas = [parts.schema, *(part.physical_schema for part in parts.get_fragments())]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
         parts = dataset.dataset(files, schema, format="parquet", **where)
-    size = parts.count_rows() * len(parts.schema)
-    require(size <= MAX_CELLS, f"it holds {size:,} cells; the limit is {MAX_CELLS:,}. Keep the columns that you use.")
-    frame = _from_arrow(parts.to_table())
+    return _read(parts, select)
+
+
+def _read(parts: Any, select: Selection | None) -> pd.DataFrame:
+    """A large table is read a column at a time, so that it is never in memory as a whole."""
+    rows, names = parts.count_rows(), parts.schema.names
+    if not is_large(rows * len(names) * CELL_BYTES):
+        frame = _from_arrow(parts.to_table()).copy()  # Not a view of a mapped file, which may change.
+    else:
+        labels = [each for each in (parts.schema.pandas_metadata or {}).get("index_columns", ()) if each in names]
+        names = [name for name in names if name not in labels]
+        require_room(rows * CELL_BYTES, f"its {rows:,} rows")
+        index = _from_arrow(parts.to_table(columns=labels)).index.copy(deep=True)
+        if select is not None:
+            chosen = set(select([*names, *(str(name) for name in index.names if name is not None)]))
+            names = [name for name in names if name in chosen]
+        require_room(rows * len(names) * CELL_BYTES, f"{rows:,} rows of {len(names):,} columns")
+        columns = (_from_arrow(parts.to_table(columns=[name])).iloc[:, 0] for name in tracked(names, "reading"))
+        frame = table_of(columns, index, len(names))
+        pa.default_memory_pool().release_unused()
     if stored := (parts.schema.metadata or {}).get(b"PANDAS_ATTRS"):
         frame.attrs = json.loads(stored)
     return frame

@@ -4,6 +4,7 @@ import csv
 import lzma
 import os
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from lightning_structdl.core.exceptions import InputError, require, unknown
 from lightning_structdl.data import codes
 from lightning_structdl.data.files.archives import unpacked
 from lightning_structdl.data.files.delimited import read_delimited
-from lightning_structdl.data.files.frames import as_frame, read_parquet
+from lightning_structdl.data.files.frames import Selection, as_frame, read_arrow, read_parquet
 from lightning_structdl.data.files.labelled import read_spss_or_sas, read_stata
 from lightning_structdl.data.files.sheets import ReadOptions
 from lightning_structdl.data.files.workbooks import read_workbook
@@ -34,12 +35,18 @@ _UNREADABLE = (
     *(pa.ArrowException, NotImplementedError, OverflowError),
 )
 _PARQUET, _WORKBOOKS = (".parquet", ".pq"), (".xlsx", ".xlsm", ".xls")
+_ARROW = (".arrow", ".feather", ".ipc")
 _SPSS_AND_SAS = (".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
-_TABLES = (".csv", ".tsv", ".tab", ".dat", ".txt", ".dta", *_PARQUET, *_WORKBOOKS, *_SPSS_AND_SAS)
+_TABLES = (".csv", ".tsv", ".tab", ".dat", ".txt", ".dta", *_PARQUET, *_ARROW, *_WORKBOOKS, *_SPSS_AND_SAS)
 
 
-def read_table(table: Table, options: ReadOptions | None = None) -> tuple[pd.DataFrame, list[str]]:
-    """The table, with string column names, and a note if anything had to be guessed to read it."""
+def read_table(
+    table: Table, options: ReadOptions | None = None, select: Selection | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table, with string column names, and a note if anything had to be guessed to read it.
+
+    Of a large Parquet or Arrow table, only the columns that `select` chooses are read.
+    """
     if not isinstance(table, str | os.PathLike):
         return _named(as_frame(table)), []
     if str(table).startswith(EXAMPLE):
@@ -50,7 +57,7 @@ def read_table(table: Table, options: ReadOptions | None = None) -> tuple[pd.Dat
     guesses: list[str] = []
     try:
         with unpacked(path, _TABLES, guesses) as file:
-            frame = _read(file, options, guesses)
+            frame = _read(file, options, guesses, select)
     except MemoryError as error:
         raise InputError(f"table {str(table)!r} does not fit in memory. Keep the columns that you use.") from error
     except _UNREADABLE as error:
@@ -59,10 +66,12 @@ def read_table(table: Table, options: ReadOptions | None = None) -> tuple[pd.Dat
     return _named(frame), [f"Reading {path.name}, guessed that {'; '.join(guesses)}."] if guesses else []
 
 
-def _read(path: Path, options: ReadOptions, guesses: list[str]) -> pd.DataFrame:
+def _read(path: Path, options: ReadOptions, guesses: list[str], select: Selection | None) -> pd.DataFrame:
     suffix = path.suffix.lower()
     if path.is_dir() or suffix in _PARQUET:
-        return read_parquet(path)
+        return read_parquet(path, select)
+    if suffix in _ARROW:
+        return read_arrow(path, select)
     if suffix == ".dta":
         return read_stata(path, guesses)
     if suffix in _SPSS_AND_SAS:
@@ -75,7 +84,8 @@ def _named(frame: pd.DataFrame) -> pd.DataFrame:
     frame = codes.restored(frame.rename(columns=str))
     for level, name in enumerate(frame.index.names):
         if name is not None and str(name) not in frame.columns:
-            frame[str(name)] = frame.index.get_level_values(level)
+            with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+                frame[str(name)] = frame.index.get_level_values(level)
     return frame
 
 

@@ -40,11 +40,11 @@ class FittedFolds:
         fit = self.fits[fold]
         return torch.arange(len(fit.sample), device=fit.test.device) if fit.space.controls else fit.test
 
-    def hessians(self, fold: int) -> Tensor:
+    def hessians(self, fold: int, dtype: torch.dtype = torch.float64) -> Tensor:
         """ℓ_θθ on a fold's Λ rows, and zero on the others: (all rows, p, p)."""
         fit, rows = self.fits[fold], self.trainset.parts[fold].rows
         rows = rows[self.trainset.weights[rows] > 0]
-        return fit.scattered(fit.hessians(rows), rows)
+        return fit.scattered(fit.hessians(rows).to(dtype), rows)
 
     def target_gradients(self, fold: int) -> Tensor:
         """H_θ on a fold's Λ rows, and zero on the others: (all rows, p, k)."""
@@ -126,13 +126,18 @@ class MatrixLambda(LambdaEstimator):
 
 
 def _averaged(fitted: FittedFolds, fold: int) -> Tensor:
-    """H_θ averaged over typical treatments, or zero if the targets read other columns: (all rows, p, k)."""
+    """H_θ averaged over typical treatments, on a fold's Λ rows and held-out rows: (all rows, p, k).
+
+    It is zero on other rows, and everywhere if the targets read other columns.
+    """
     fit = fitted.fits[fold]
-    everyone = torch.arange(len(fit.sample), device=fit.test.device)
     if fitted.targets_read_other_columns:
-        return torch.zeros_like(fit.target_gradients(everyone))
+        return fit.scattered(torch.zeros_like(fit.target_gradients(fit.test)), fit.test)
+    rows = torch.cat([fitted.trainset.parts[fold].rows, fit.test]).unique()
     typical = typical_treatments(fitted, fold, TYPICAL_TREATMENTS)
-    return torch.stack([fit.target_gradients(everyone, t.expand(len(everyone), -1)) for t in typical]).mean(0)
+    return fit.scattered(
+        torch.stack([fit.target_gradients(rows, t.expand(len(rows), -1)) for t in typical]).mean(0), rows
+    )
 
 
 def typical_treatments(fitted: FittedFolds, fold: int, count: int) -> Tensor:

@@ -22,7 +22,7 @@ class LearnedLambda(MatrixLambda):
 
     def matrices(self, fitted: FittedFolds) -> Stages[list[Tensor]]:
         trainset, size = fitted.trainset.reading(self.covariates), len(fitted.fits[0].space.names)
-        hessians = trainset.stacked([fitted.hessians(fold) for fold in range(len(fitted.fits))])
+        hessians = trainset.stacked([fitted.hessians(fold, torch.float32) for fold in range(len(fitted.fits))])
         placement = _placement(size, hessians)
 
         def loss(u: Tensor, index: Tensor) -> Tensor:

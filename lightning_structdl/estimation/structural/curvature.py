@@ -26,20 +26,20 @@ def measure_curvature(fit: FoldFit, representer: Tensor, hessians: Tensor, pulls
     rows, batch = fit.test[::every], fit.batch(fit.test[::every])
 
     def scores(u: Tensor) -> Tensor:
-        theta = fit.theta[rows] + u @ basis.T
+        theta = fit.theta_at(rows) + u @ basis.T
         pull = gradient(lambda point: fit.loss(batch, point, curvature=True), theta) @ basis
         return influence_scores(fit.values(rows, batch.t, with_controls(theta, batch.v)), representer[::every], pull)
 
     try:
-        second = mean_second_derivatives(scores, torch.zeros_like(fit.theta[rows]), weights[::every])
+        second = mean_second_derivatives(scores, torch.zeros_like(fit.theta_at(rows)), weights[::every])
     except (RuntimeError, NotImplementedError):  # A plugin owes two derivatives of its loss and one of its target.
         return None
     if second is None:
         return None
     steps = -pulls @ torch.linalg.pinv(torch.tensordot(weights / weights.sum(), hessians, dims=1), hermitian=True)
-    back, seen = torch.linalg.inv(basis), fit.train.rows
+    back, seen = torch.linalg.inv(basis), fit.sampled
     seen = seen[:: len(seen) // max(SEEN_ROWS, len(fit.test)) + 1]
-    return CurvatureRecord(back.T @ second.nan_to_num(0.0, 0.0, 0.0) @ back, steps @ basis.T, seen, fit.theta[seen])
+    return CurvatureRecord(back.T @ second.nan_to_num(0.0, 0.0, 0.0) @ back, steps @ basis.T, seen, fit.theta_at(seen))
 
 
 def curvature_bias(records: Sequence[StructuralRecord], weights: Tensor) -> Tensor:

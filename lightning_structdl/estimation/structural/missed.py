@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.core.exceptions import InferenceWarning, listing
-from lightning_structdl.estimation.records import StructuralRecord, by_row
+from lightning_structdl.estimation.records import StructuralRecord, derivative_rows, in_order
 from lightning_structdl.numerics.guards import TINY
 from lightning_structdl.numerics.moments import robust_mean
 from lightning_structdl.numerics.products import search_step
@@ -35,13 +35,15 @@ def diagnose_missed(records: Sequence[StructuralRecord], space: Space, findings:
         return
     random = torch.Generator().manual_seed(0)
     units = torch.arange(len(sample), device="cpu") if sample.clusters is None else sample.clusters
-    rows = torch.randperm(len(sample), generator=random, device="cpu")[: MAX_CELLS // len(free)]
+    known = derivative_rows(records)
+    some = torch.randperm(sum(map(len, known)), generator=random, device="cpu")[: MAX_CELLS // len(free)]
+    rows = in_order(known, known)[some]
     half = torch.randperm(int(units.max()) + 1, generator=random, device="cpu")[units[rows]] % 2 == 0
     if 2 * min(int(half.sum()), int((~half).sum())) < MIN_ROWS:
         return
-    whole, weights = by_row(records, parts), sample.weights[rows]
-    gradients, hessians = whole.loss_gradient[rows][:, free], whole.hessian[rows][:, free][:, :, free]
-    imbalance = (whole.target_gradient[rows] - whole.hessian[rows] @ whole.representer[rows])[:, free]
+    whole, weights = in_order(known, parts), sample.weights[rows]
+    gradients, hessians = whole.loss_gradient[some][:, free], whole.hessian[some][:, free][:, :, free]
+    imbalance = (whole.target_gradient[some] - whole.hessian[some] @ whole.representer[some])[:, free]
     steps, names = _crossed_steps(findings, rows, half, gradients * weights[:, None], hessians * weights[:, None, None])
     gains = -(gradients * steps).sum(1)
     terms = torch.column_stack([gains, torch.einsum("npk,np->nk", imbalance, steps) @ findings.jacobian.T])

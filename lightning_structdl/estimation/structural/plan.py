@@ -1,12 +1,13 @@
 """The plan of a structural model's fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from lightning_structdl.core.exceptions import InferenceWarning, InputError, OverlapWarning, listing, require
+from lightning_structdl.core.progress import tracked
 from lightning_structdl.core.records import Record
 from lightning_structdl.data.covariates import Encoder
 from lightning_structdl.data.dataset import Dataset
@@ -102,11 +103,15 @@ class StructuralPlan(Plan[Specification]):
     def diagnose(self, records: Mapping[str, Record], findings: Findings) -> None:
         folds, x = self.first_splitting(records, StructuralRecord), self.all_rows()
         if not self.space.classical:
-            diagnose_training(folds, findings)
-            report_standings(folds, findings)
-            diagnose_shared_error(folds, findings)
-            diagnose_overlap(folds, self.model.parameter_names, findings)
-            diagnose_missed(folds, self.space, findings)
+            checks: list[Callable[[], None]] = [
+                lambda: diagnose_training(folds, findings),
+                lambda: report_standings(folds, findings),
+                lambda: diagnose_shared_error(folds, findings),
+                lambda: diagnose_overlap(folds, self.model.parameter_names, findings),
+                lambda: diagnose_missed(folds, self.space, findings),
+            ]
+            for check in tracked(checks, "checking the fit"):
+                check()
         if self.method.control is not None:
             splittings = cast(list[list[StructuralRecord]], self.splittings(records))
             self.method.control.diagnose_instruments(splittings, self.model, findings, self.space.classical)

@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from lightning_structdl.core.records import Record
 from lightning_structdl.estimation.plan import Plan
-from lightning_structdl.estimation.records import DerivativeRecord, StructuralRecord, by_row
+from lightning_structdl.estimation.records import DerivativeRecord, StructuralRecord, by_row, derivative_rows, in_order
 from lightning_structdl.estimation.structural.predictor import FittedParameters
 from lightning_structdl.numerics.moments import median_of_repeats, robust_mean
 from lightning_structdl.numerics.sensitivity import dispersion_scores, scale_scores
@@ -50,9 +50,11 @@ def measure_sensitivity(plan: Plan[Any], records: Mapping[str, Record], space: S
 def _measured(records: Sequence[StructuralRecord], space: Space, findings: Findings) -> tuple[Tensor, ...]:
     """One splitting's scales (k,), their covariance, their correlations with the estimates, and its loss and σ²."""
     sample, count = findings.sample, len(findings.labels)
-    shares = sample.weights / sample.weights.sum()
+    known = derivative_rows(records)
+    rows = in_order(known, known)
+    shares = sample.weights[rows] / sample.weights[rows].sum()
     parts = zip(*(_in_own_units(record, space, findings.jacobian) for record in records), strict=True)
-    gradients, curvatures, rises, squares = (by_row(records, part) for part in parts)
+    gradients, curvatures, rises, squares = (in_order(known, part) for part in parts)
     # Each outcome has a residual variance of its own, and an estimate that reads several can be biased through each.
     scales, total = torch.zeros_like(rises[:, 0]), shares.new_zeros(())
     for equation in range(rises.shape[1]):
@@ -60,11 +62,14 @@ def _measured(records: Sequence[StructuralRecord], space: Space, findings: Findi
         dispersions = dispersion_scores(gradients[:, own], curvatures[:, own], shares)
         scales += scale_scores(dispersions, rises[:, equation], squares[:, equation], shares)
         total += shares @ dispersions
+    if len(rows) < len(sample):  # Scores for all rows, with the mean and the error of these rows' mean.
+        mean, multiple = shares @ scales, sample.weights.sum() / sample.weights[rows].sum()
+        scales = mean.repeat(len(sample), 1).index_add_(0, rows, multiple * (scales - mean))
     scores = by_row(records, [record.scores for record in records]) @ findings.jacobian.T
     means, covariance = robust_mean(torch.cat([scales, scores], dim=1), sample.weights, sample.clustering)
     errors = covariance.diagonal().sqrt()
     correlations = (covariance.diagonal(count) / errors[:count] / errors[count:]).nan_to_num(0.0, 0.0, 0.0)
-    loss = shares @ by_row(records, [record.losses[:, 0] for record in records])
+    loss = (sample.weights / sample.weights.sum()) @ by_row(records, [record.losses[:, 0] for record in records])
     return means[:count], covariance[:count, :count], correlations.clamp(-1, 1), torch.stack([loss, total])
 
 

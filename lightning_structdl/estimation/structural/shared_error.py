@@ -31,7 +31,10 @@ def residual_variances(fit: FoldFit) -> list[float]:
     found = []
     for part in (fit.train.rows, fit.test):
         rows = part[:: len(part) // MAX_ROWS + 1]
-        weights, squares = fit.sample.loss_weights[rows], fit.loss_gradient(fit.batch(rows), fit.theta[rows]).square()
+        weights, squares = (
+            fit.sample.loss_weights[rows],
+            fit.loss_gradient(fit.batch(rows), fit.theta_at(rows)).square(),
+        )
         found.append(float(weights @ squares.mean(1).where(weights > 0, 0.0) / weights.sum().clamp_min(TINY)))
     return found
 

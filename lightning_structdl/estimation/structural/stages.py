@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.core.exceptions import FitError, require
-from lightning_structdl.data.folds import Fold
+from lightning_structdl.core.progress import tracked
+from lightning_structdl.data.folds import Fold, Part, enough_share
 from lightning_structdl.estimation.assignment import Assignment
 from lightning_structdl.estimation.endogeneity.adversary import Attack
 from lightning_structdl.estimation.endogeneity.first_stage import FirstStage, Residuals, Selection
-from lightning_structdl.estimation.fold import FoldFit, with_controls
+from lightning_structdl.estimation.fold import FoldFit, in_chunks, with_controls
 from lightning_structdl.estimation.lambdas import default_estimator
 from lightning_structdl.estimation.lambdas.base import FittedFolds
 from lightning_structdl.estimation.loss import ThetaLoss
@@ -25,14 +26,15 @@ from lightning_structdl.learners.base import Learned, TrainingSet
 from lightning_structdl.learners.blend import BlendWeights
 from lightning_structdl.networks.descent import Stages
 from lightning_structdl.networks.minibatch import Objective
-from lightning_structdl.numerics.scores import Representer, demands, influence_scores, overlap, quadratic
+from lightning_structdl.numerics.scores import Representer, demands, eigen, influence_scores, overlap, quadratic
 from lightning_structdl.specification.model import Specification
 from lightning_structdl.specification.space import Space
 
 MAX_STORED_LAMBDA = 8
 """With more parameters than this, each row's Λ̂(x) would outweigh the rest of a saved run."""
-MAX_DERIVATIVE_CELLS = 25_000_000
-"""The rows' derivatives are kept if those of a splitting are at most so many numbers, or 200 MB."""
+DERIVATIVE_ROWS, DERIVATIVE_CELLS, FEWEST_DERIVATIVE_ROWS = 200_000, 25_000_000, 2_000
+"""Derivatives are kept for so many rows of a splitting, which fix a sensitivity bound's scale to about 1%. A large
+model keeps fewer, so as not to pass so many numbers, and none if that would leave fewer than the last."""
 
 
 def check_bounds(space: Space, theta: Tensor) -> None:
@@ -73,7 +75,10 @@ class StructuralPass(Pass):
         rows = replace(rows, weights=sample.loss_weights, fraction=fraction)
         controls = rows.controls or [sample.t[:, :0]] * len(folds)
         each_fold = zip(folds, for_theta, tests, controls, strict=True)
-        self.fits = [FoldFit(self.model, self.space, sample, *each) for each in each_fold]
+        # A classical estimate is the constant fit itself, and a first stage's term needs Λ's work on all rows.
+        self.share = 1.0 if self.space.classical or self.first_stage else enough_share(sample, fraction * len(sample))
+        stage = tracked(list(each_fold), "fitting constants")
+        self.fits = [FoldFit(self.model, self.space, sample, *each, self.share) for each in stage]
         self.assignment = self.assigned(replace(rows, parts=for_lambda))
         if self.space.classical:
             return check_bounds(self.space, self.fits[0].optimum.theta)
@@ -107,7 +112,11 @@ class StructuralPass(Pass):
                 fit.propensities = arms[0], chances
         for fit in self.fits:
             fit.prepare_targets(self.plan.scored)
-        fitted = FittedFolds(self.fits, self.assignment.trainset, self.assignment, self.plan.target_columns)
+        trainset = self.assignment.trainset
+        if self.share < 1:
+            parts = [fold.thinned(part, self.share) for fold, part in zip(self.folds, trainset.parts, strict=True)]
+            trainset = replace(trainset, parts=parts, fraction=trainset.fraction * self.share)
+        fitted = FittedFolds(self.fits, trainset, self.assignment, self.plan.target_columns)
         self.representers = yield from default_estimator(fitted, self.method.lambda_estimator).representers(fitted)
         if self.first_stage is not None:
             yield from self.first_stage.estimate_terms(self.fits, [each.values for each in self.representers])
@@ -117,9 +126,10 @@ class StructuralPass(Pass):
         fit, representer, stage = self.fits[position], self.representers[position], self.first_stage
         rows, batch = fit.test, fit.batch(fit.test)
         seen = self.sample.loss_weights[rows] > 0
-        theta = with_controls(fit.theta[rows], batch.v)
-        values = fit.values(rows, batch.t, theta).detach()
-        loss_gradient = fit.loss_gradient(batch, fit.theta[rows]) * seen[:, None]
+        theta = with_controls(whole := fit.theta_at(rows), batch.v)
+        values = in_chunks(fit.values, "scoring", rows, batch.t, theta)
+        loss_gradient = in_chunks(lambda some, at: fit.loss_gradient(fit.batch(some), at), "scoring", rows, whole)
+        loss_gradient = loss_gradient * seen[:, None]
         if self.space.classical:
             # Its mean is zero at the optimum, except at a kink, where rounding picks the subgradient.
             loss_gradient = loss_gradient - self.sample.weights @ loss_gradient / len(rows)
@@ -139,27 +149,42 @@ class StructuralPass(Pass):
             variance = stage.variance(position, fit, representer, hessians) or variance
         self._check_finite(rows, scores)
         weights, history = (fit.learned.weights, fit.learned.history) if fit.learned else (None, None)
-        fitted = FittedParameters(fit.coordinates, weights, mean_control)
-        diagnostics = torch.stack(losses, 1), representer.regularised, self._lambda_record(fit, representer), control
-        standings = {purpose: each[position] for purpose, each in self.assignment.trainset.standings.items()}
-        record = StructuralRecord(rows, theta, values, scores, variance, fitted, history, *diagnostics, standings)
-        return self._with_details(record, fit, representer.values, hessians, loss_gradient)
+        learns = not self.space.classical and stage is None
+        return StructuralRecord(
+            rows=rows,
+            parameters=theta,
+            values=values,
+            scores=scores,
+            variance=variance,
+            fitted=FittedParameters(fit.coordinates, weights, mean_control),
+            history=history,
+            losses=torch.stack(losses, 1),
+            regularised=representer.regularised,
+            lambdas=self._lambda_record(fit, representer),
+            control=control,
+            standings={purpose: each[position] for purpose, each in self.assignment.trainset.standings.items()},
+            propensities=fit.propensities[1][rows] if learns and fit.propensities is not None else None,
+            derivatives=self._derivatives(fit, representer.values, loss_gradient, hessians),
+            curvature=measure_curvature(fit, representer.values, hessians, loss_gradient) if learns else None,
+            residual_variances=residual_variances(fit) if isinstance(weights, BlendWeights) else None,
+        )
 
-    def _with_details(
-        self, record: StructuralRecord, fit: FoldFit, representer: Tensor, hessians: Tensor, loss_gradient: Tensor
-    ) -> StructuralRecord:
-        """The record with what the checks of a learned θ need."""
+    def _derivatives(
+        self, fit: FoldFit, representer: Tensor, loss_gradient: Tensor, hessians: Tensor
+    ) -> DerivativeRecord | None:
+        """Those of all the held-out rows, or in a large table of a random part."""
         _, size, columns = representer.shape
-        if len(self.sample) * size * (2 * columns + size + 1) <= MAX_DERIVATIVE_CELLS:
-            derivatives = DerivativeRecord(representer, fit.target_gradients(fit.test), loss_gradient, hessians)
-            record = replace(record, derivatives=derivatives)
-        if fit.learned and isinstance(fit.learned.weights, BlendWeights):
-            record = replace(record, residual_variances=residual_variances(fit))
-        if self.space.classical or self.first_stage is not None:
-            return record
-        propensities = None if fit.propensities is None else fit.propensities[1][fit.test]
-        curvature = measure_curvature(fit, representer, hessians, loss_gradient)
-        return replace(record, propensities=propensities, curvature=curvature)
+        most = min(DERIVATIVE_ROWS, DERIVATIVE_CELLS // (size * (2 * columns + size + 1)))
+        if len(self.sample) <= most:
+            return DerivativeRecord(representer, fit.target_gradients(fit.test), loss_gradient, hessians)
+        if most < FEWEST_DERIVATIVE_ROWS:
+            return None
+        places = torch.arange(len(fit.test), device=fit.test.device)
+        some = fit.fold.thinned(Part(places, places), most / len(self.sample)).rows
+        rows = fit.test[some]
+        return DerivativeRecord(
+            representer[some], fit.target_gradients(rows), loss_gradient[some], hessians[some], rows
+        )
 
     def _check_finite(self, rows: Tensor, scores: Tensor) -> None:
         if not (finite := scores.isfinite().all(1)).all():
@@ -176,6 +201,6 @@ class StructuralPass(Pass):
         index = 1 + len(self.model.slopes) if self.model.has_index else None  # A scale parameter has no bearing.
         back = torch.linalg.inv(fit.coordinates.basis) * fit.coordinates.dispersion[0, self.space.equation].sqrt()
         matrices = back.T @ hessian @ back if len(self.space.names) <= MAX_STORED_LAMBDA else None
-        extremes, left = torch.linalg.eigvalsh(hessian)[:, [0, -1]], overlap(hessian[:, :index, :index])
+        extremes, left = eigen(hessian)[0][:, [0, -1]], overlap(hessian[:, :index, :index])
         needs = () if representer.gradient is None else demands(hessian, representer.gradient)
         return LambdaRecord(extremes, left, matrices, *needs)

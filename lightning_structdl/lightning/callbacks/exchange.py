@@ -39,11 +39,12 @@ class FoldExchange(Callback):
         left = [fold for fold in run.plan.folds if fold.name not in self.delivered]
         run.assigned = left[trainer.global_rank :: trainer.world_size]
         run.awaits_others = trainer.is_global_zero and bool(peers.working)
+        run.neighbours = 1 if self.external or pl_module.device.type != "cpu" else trainer.world_size
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run = run_of(pl_module)
         if (peers := peers_of(trainer)) is not None and run.awaits_others and not run.waiting:
-            _wait(trainer, lambda: peers.folds.keys() - run.records.keys() or not peers.working)
+            _wait(trainer, lambda: peers.folds or not peers.working)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (peers := peers_of(trainer)) is None:
@@ -51,7 +52,7 @@ class FoldExchange(Callback):
         run = run_of(pl_module)
         if trainer.is_global_zero:
             peers.receive()
-            run.records.update(peers.folds)
+            run.keep(peers.arrivals())
             run.awaits_others = bool(peers.working or peers.failure)
             return
         for name in run.records.keys() - self.delivered:
@@ -66,7 +67,7 @@ class FoldExchange(Callback):
             peers.send(done=True)
             if self.external:
                 _wait(trainer, lambda: not peers.working)
-                run.records.update(peers.folds)
+                run.keep(peers.arrivals())
         elif self.external:
             for name, record in run.records.items():
                 peers.send(folds={name: record})
@@ -77,7 +78,7 @@ class FoldExchange(Callback):
         if (peers := peers_of(trainer)) is not None:
             peers.receive()
             if peers.folds:
-                run_of(pl_module).records.update(peers.folds)
+                run_of(pl_module).keep(peers.arrivals())
 
 
 def _wait(trainer: Trainer, ready: Callable[[], object]) -> None:

@@ -71,7 +71,7 @@ class FoldStore(Callback):
                 raise
             self.discard()
             records = {}
-        run.records.update(records)
+        run.keep(records)
         self.found, self.written, self.warned = set(records), set(), False
         if records:
             print(f"Resuming: {len(records)} of {len(run.plan.folds)} folds are finished.", file=sys.stderr)

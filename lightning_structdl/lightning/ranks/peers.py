@@ -38,7 +38,7 @@ class Peers:
         address: Where this rank's inbox is.
         working: The ranks that have not yet said that they are done.
         plan: What rank 0 sends at the start.
-        folds: The finished folds that have arrived, by name.
+        folds: The finished folds that have arrived and not been handed over, by name.
         failure: What went wrong on another rank.
         is_alive: Whether a rank's process still runs. By default, whether its inbox answers.
     """
@@ -102,6 +102,11 @@ class Peers:
                 self.working.remove(rank)
             if "error" in message:
                 self._lose(rank, _rebuilt(**message["error"]))
+
+    def arrivals(self) -> dict[str, Record]:
+        """Hand over the folds that have arrived."""
+        folds, self.folds = self.folds, {}
+        return folds
 
     def check(self) -> None:
         """Receive, and raise if another rank has failed or died."""
