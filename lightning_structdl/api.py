@@ -30,6 +30,7 @@ def fit(
         seed: The same seed gives the same result.
         resume: A directory that keeps each finished fold. The same call then fits only those that are missing.
         trainer: Arguments for Lightning's Trainer, such as `logger` or `callbacks`. Several `devices` share the folds.
+            A large job uses the CPU's cores by itself, and `devices=1` keeps it to one process.
 
     Example:
         >>> import lightning_structdl as sd

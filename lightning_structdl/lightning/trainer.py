@@ -3,10 +3,11 @@
 import logging
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -17,17 +18,19 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from lightning_structdl.core.exceptions import InputError, require
+from lightning_structdl.estimation.plan import Plan
 from lightning_structdl.lightning.callbacks.logging import connect_loggers
 from lightning_structdl.lightning.callbacks.progress import FoldProgress
 from lightning_structdl.lightning.callbacks.resume import FoldStore
 from lightning_structdl.lightning.ranks import FoldParallel, check_strategy
 from lightning_structdl.lightning.ranks.clusters import current_cluster
+from lightning_structdl.lightning.ranks.cores import spare_ranks
 
 
 def run_trainer(
     module: LightningModule,
     data: LightningDataModule,
-    prepare: Callable[[], None],
+    prepare: Callable[[], Plan[Any]],
     given: dict[str, Any],
     *,
     alone: bool,
@@ -36,19 +39,31 @@ def run_trainer(
     trainer = {**({"plugins": LightningEnvironment()} if alone else {}), **given}
     resume = trainer.pop("resume", None)
     with _undisturbed():
-        runner = _trainer(trainer, resume if isinstance(resume, FoldStore | None) else FoldStore(resume))
+        store = resume if isinstance(resume, FoldStore | None) else FoldStore(resume)
+        runner = _trainer(trainer, store)
         try:
             # Ranks meet before they read the data, so that a mistake on one stops them all.
             with runner.strategy.joined() if isinstance(runner.strategy, FoldParallel) else nullcontext():
-                prepare()
+                with _progress(runner):
+                    plan = prepare()
+                if (ranks := spare_ranks(plan, trainer)) > 1:
+                    runner = _trainer({**trainer, "devices": ranks}, store)
+                    if runner.progress_bar_callback is not None:
+                        print(f"Fitting on {ranks} cores. For fewer, set devices or OMP_NUM_THREADS.", file=sys.stderr)
                 connect_loggers(runner)
-                runner.fit(module, datamodule=data)
+                with _progress(runner):
+                    runner.fit(module, datamodule=data)
         except MisconfigurationException as error:
             raise InputError(f"the Trainer's settings do not suit this fit: {error}") from error
         except SystemExit as error:
             if runner.interrupted and isinstance(error.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None  # Lightning turns Ctrl-C into an exit, which would end a notebook.
             raise
+
+
+def _progress(runner: Trainer) -> AbstractContextManager[None]:
+    bar = runner.progress_bar_callback
+    return bar.showing() if isinstance(bar, FoldProgress) else nullcontext()
 
 
 def _trainer(given: dict[str, Any], store: FoldStore | None) -> Trainer:
@@ -82,7 +97,7 @@ def _trainer(given: dict[str, Any], store: FoldStore | None) -> Trainer:
 
 
 def _placement(given: dict[str, Any]) -> dict[str, Any]:
-    """Where the folds run: on one device, unless the user or a launcher asks for more."""
+    """Where the folds run: on one device, unless the arguments or a launcher ask for more."""
     plugins = _listed(given.get("plugins"))
     if not (cluster := next((each for each in plugins if isinstance(each, ClusterEnvironment)), None)):
         plugins.append(cluster := current_cluster())

@@ -5,6 +5,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from lightning_structdl.core.exceptions import Unfinished
 from lightning_structdl.core.notices import warn
 from lightning_structdl.lightning.callbacks.base import run_of
+from lightning_structdl.lightning.callbacks.progress import FoldProgress
 from lightning_structdl.results.assembly import assemble
 
 
@@ -19,6 +20,8 @@ class Aggregation(Callback):
                 "estimate. Remove max_time or any callback that stops it; max_epochs shortens training instead."
             )
         pl_module._result = result = assemble(run)  # type: ignore[assignment]
+        if isinstance(bar := trainer.progress_bar_callback, FoldProgress):
+            bar.clear()
         if trainer.is_global_zero:
             for warning in result.warnings:
                 warn(warning)

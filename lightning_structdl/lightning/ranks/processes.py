@@ -3,6 +3,7 @@
 Neither way runs the main module again, so notebooks work and a script needs no `__main__` guard.
 """
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -70,6 +71,7 @@ def _run(work: Callable[[int], None], index: int) -> None:
     from threadpoolctl import threadpool_limits
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process of a terminal. Rank 0 answers for all.
+    gc.freeze()  # Or collecting garbage would write to every inherited object, and so copy its page.
     threadpool_limits(1)  # OpenMP would wait for ever for the parent's threads.
     torch.set_num_threads(1)
     threading.Thread(target=_end_with_parent, daemon=True).start()
