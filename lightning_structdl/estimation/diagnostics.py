@@ -27,8 +27,10 @@ def diagnose_scores(records: Sequence[FoldRecord], scores: Tensor, widening: Ten
     """What holds for any model: the scores (rows, k) must behave like many small, alike terms."""
     sample = findings.sample
     centred = sample.weights[:, None] * (scores - sample.weights @ scores / len(sample))
-    squares = cluster_totals(centred, sample.clusters).square()
-    shares, units = (squares / squares.sum(0)).nan_to_num(0.0), len(squares)
+    dimensions = [sample.clusters] + ([] if sample.second_clusters is None else [sample.second_clusters])
+    totals = [cluster_totals(centred, each).square() for each in dimensions]
+    # With two dimensions, the one whose largest cluster stands out more.
+    shares = max(((each / each.sum(0)).nan_to_num(0.0) for each in totals), key=_prominence)
     unit = "row" if sample.clusters is None else "cluster"
     largest, worst = float(shares.max()), int(shares.amax(0).argmax())
     top = sample.frame.index[centred[:, worst].abs().topk(min(NAMED_ROWS, len(sample))).indices.numpy()]
@@ -38,7 +40,7 @@ def diagnose_scores(records: Sequence[FoldRecord], scores: Tensor, widening: Ten
         "widening": float(widening.max()),
     }
     findings.warn(
-        largest > max(DOMINANT_SHARE, DOMINANT_MULTIPLE / units),
+        _prominence(shares) > 1,
         InferenceWarning,
         f"One {unit} makes {largest:.0%} of the variance of {findings.labels[worst]} (see row "
         f"{top.tolist()[0]!r}), so its "
@@ -54,7 +56,12 @@ def diagnose_scores(records: Sequence[FoldRecord], scores: Tensor, widening: Ten
     for clusters in (sample.clusters, sample.second_clusters):
         _few_treated_clusters(clusters, findings)
     if len(records) > 1 and sample.second_clusters is None:  # Folds that share a cluster are not independent.
-        _fold_agreement([record.rows for record in records], centred, squares.sum(0), findings)
+        _fold_agreement([record.rows for record in records], centred, totals[0].sum(0), findings)
+
+
+def _prominence(shares: Tensor) -> float:
+    """The largest of the units' shares of the variance (units, k), over the share from which it dominates."""
+    return float(shares.max()) / max(DOMINANT_SHARE, DOMINANT_MULTIPLE / len(shares))
 
 
 def _few_treated_clusters(numbers: Tensor | None, findings: Findings) -> None:

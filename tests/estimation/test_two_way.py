@@ -104,3 +104,12 @@ def test_one_treated_cluster_in_either_dimension_warns(name):
 def test_refusals(options, message):
     with pytest.raises(sd.InputError, match=message):
         fit(table(), ["x"], **options)
+
+
+@pytest.mark.parametrize("clusters", [["firm", "year"], ["year", "firm"]])
+def test_a_dominant_cluster_in_either_dimension_warns(clusters):
+    random, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(2500), 50)
+    t = random.normal(size=2500)
+    frame = pd.DataFrame({"y": random.normal(size=2500) + 3 * t * (year == 0), "t": t, "firm": firm, "year": year})
+    with pytest.warns(sd.InferenceWarning, match="One cluster makes"):
+        sd.fit(sd.Linear(), sd.CrossFitDataModule(frame, "y", "t", cluster=clusters))

@@ -21,7 +21,7 @@ def diagnose_training(records: Sequence[StructuralRecord], findings: Findings) -
     for record in records:
         held_out.update(record.losses[:, 0], sample.loss_weights[record.rows])
         constant.update(record.losses[:, 1], sample.loss_weights[record.rows])
-    excess, variance = robust_mean(-losses.diff(dim=1), sample.loss_weights, sample.clusters)
+    excess, variance = robust_mean(-losses.diff(dim=1), sample.loss_weights, sample.clustering)
     unfinished = sum(history.unfinished for history in histories)
     findings.values["training"] = {
         "held_out_loss": float(held_out.compute()),
