@@ -3,17 +3,19 @@
 import resource
 import sys
 import time
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+from journals import keeping
 
 import lightning_structdl as sd
 from lightning_structdl.estimation.npiv.estimators import ESTIMATORS
 from lightning_structdl.simulation.catalogue import DESIGNS
-from lightning_structdl.simulation.study import performance, replicate
+from lightning_structdl.simulation.study import Trial, performance, replicate
 
 DEFAULT = [
     ("npiv_2", 1000, 200),
@@ -60,24 +62,40 @@ def trial(model: sd.NPIV, name: str, rows: int, seed: int) -> sd.Result:
     return sd.fit(model, design.data(seed, rows, folds=2), design.target, seed=seed, enable_progress_bar=False)
 
 
-def report(title: str, model: sd.NPIV, name: str, rows: int, draws: int, workers: int) -> None:
-    fits = replicate(partial(trial, model, name, rows), range(draws), workers=workers)
+def repeated(one: Trial, key: str, draws: int, options: Namespace) -> pd.DataFrame:
+    seeds = range(options.first_seed, options.first_seed + (options.draws or draws))
+    return replicate(one, seeds, workers=options.workers, journal=options.journal, key=key)
+
+
+def report(title: str, model: sd.NPIV, name: str, rows: int, draws: int, options: Namespace) -> None:
+    fits = repeated(partial(trial, model, name, rows), f"{title} {name} {rows} {options.steps}", draws, options)
     table = performance(fits, DESIGNS[name].truth)[["bias", "spread", "rmse", "coverage", "failed"]]
     table.insert(2, "mean_error", fits.groupby("target", sort=False)["std_error"].mean().to_numpy())
     table.index = pd.Index([each.name for each in model.estimators])
-    print(f"{title}: {name}, {rows:,} rows, {draws} draws\n{table.round(3).to_string()}\n", flush=True)
+    print(f"{title}: {name}, {rows:,} rows, {fits.seed.nunique()} draws\n{table.round(3).to_string()}\n", flush=True)
 
 
-def report_band(name: str, rows: int, draws: int) -> None:
-    (at, truth), design, found = CURVES[name], DESIGNS[name], []
-    for seed in range(draws):
-        result = sd.fit(sd.NPIV(), design.data(seed, rows), sd.MeanOutcome(at=at.tolist()), enable_progress_bar=False)
+def report_band(name: str, rows: int, options: Namespace) -> None:
+    at, truth = CURVES[name]
+
+    def fit(seed: int) -> sd.Result:
+        curve = sd.MeanOutcome(at=at.tolist())
+        return sd.fit(sd.NPIV(), DESIGNS[name].data(seed, rows), curve, enable_progress_bar=False)
+
+    def judged(result: sd.Result) -> pd.DataFrame:
         band, pointwise = result.tidy(simultaneous=True), result.tidy()
-        misses = (band["estimate"] - truth(at)).abs()
-        margins = [each["ci_high"] - each["estimate"] for each in (band, pointwise)]
-        found.append([(misses <= margins[0]).all(), margins[0].mean(), (misses <= margins[1]).mean()])
-    whole, margin, points = np.mean(found, axis=0)
-    print(f"{name}, {rows:,} rows, {draws} draws: band {whole:.0%}, half-width {margin:.2f}, pointwise {points:.0%}")
+        misses, margins = (
+            (band.estimate - truth(at)).abs(),
+            [each.ci_high - each.estimate for each in (band, pointwise)],
+        )
+        figures = (misses <= margins[0]).all(), margins[0].mean(), (misses <= margins[1]).mean()
+        return pd.DataFrame([figures], columns=["whole", "margin", "points"], dtype=float)
+
+    found = repeated(keeping(judged, fit), f"band {name} {rows}", 100, options)
+    whole, margin, points = found.whole.sum() / len(found), found.margin.mean(), found.points.mean()
+    print(
+        f"{name}, {rows:,} rows, {len(found)} draws: band {whole:.0%}, half-width {margin:.2f}, pointwise {points:.0%}"
+    )
 
 
 def main(args: list[str] | None = None) -> None:
@@ -88,6 +106,8 @@ def main(args: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, help="Training steps for each network.")
     parser.add_argument("--only", nargs="+", help="Some of the study's lines, by name.")
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--journal", type=Path, help="Keeps finished draws, so that a study resumes.")
     options = parser.parse_args(args)
     torch.set_num_threads(1)
 
@@ -96,10 +116,10 @@ def main(args: list[str] | None = None) -> None:
 
     if options.study == "band":
         for name in filter(asked, CURVES):
-            report_band(name, options.rows or 2000, options.draws or 100)
+            report_band(name, options.rows or 2000, options)
     elif options.study == "default":
         for name, rows, draws in (line for line in DEFAULT if asked(line[0])):
-            report("default", sd.NPIV(), name, options.rows or rows, options.draws or draws, options.workers)
+            report("default", sd.NPIV(), name, options.rows or rows, draws, options)
     elif options.study == "scale":
         for rows in [options.rows] if options.rows else [5000, 200_000]:
             start = time.process_time()
@@ -110,8 +130,7 @@ def main(args: list[str] | None = None) -> None:
     else:
         for title, (model, name) in comparisons(options.study, options.steps).items():
             if asked(title):
-                draws = options.draws or (100 if title == "identity" else 50)
-                report(title, model, name, options.rows or 1000, draws, options.workers)
+                report(title, model, name, options.rows or 1000, 400 if title == "identity" else 50, options)
 
 
 if __name__ == "__main__":

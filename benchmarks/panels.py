@@ -1,14 +1,17 @@
-"""Unit effects: coverage beside the within estimator, the union premium over seeds, and the cost of a large panel.
+"""Unit effects: coverage beside the within estimator, the real studies over seeds, and the cost of a large panel.
 
     python benchmarks/panels.py coverage [--draws N] [--first SEED] [--designs NAME ...] [--journal FILE]
-    python benchmarks/panels.py wages [--draws N]
+    python benchmarks/panels.py studies [--draws N] [--journal FILE]
     python benchmarks/panels.py scale [--units N]
 
+`studies` needs mpdta.csv in the directory that STRUCTDL_DATA names.
 `scale` fits the same rows twice: as a panel of 10 periods, and as plain rows.
 """
 
 import argparse
+import os
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -43,10 +46,19 @@ def coverage(names: list[str], seeds: range, journal: Path | None) -> pd.DataFra
     return pd.DataFrame(rows).T[shown].astype(float)
 
 
-def wages(seeds: range) -> pd.DataFrame:
-    data = sd.CrossFitDataModule("example:wagepan", "lwage", "union", ["married", "expersq"], unit="nr", time="year")
-    rows = {seed: sd.fit(sd.Linear(), data, seed=seed, enable_progress_bar=False).tidy().iloc[0] for seed in seeds}
-    return pd.DataFrame(rows).T[["estimate", "std_error"]].astype(float)
+def studies(seeds: range, journal: Path | None) -> pd.DataFrame:
+    """The union premium with unit effects, and the effect of minimum wages by difference in differences."""
+    men = sd.CrossFitDataModule("example:wagepan", "lwage", "union", ["married", "expersq"], unit="nr", time="year")
+    counties = pd.read_csv(Path(os.environ["STRUCTDL_DATA"], "mpdta.csv"))
+    counties["raised"] = counties["first.treat"].between(1, counties["year"]).astype(int)
+    teenagers = sd.CrossFitDataModule(counties, "lemp", "raised", "lpop", unit="countyreal", time="year")
+
+    def fit(model: type, data: sd.CrossFitDataModule, seed: int) -> sd.Result:
+        return sd.fit(model(), data, seed=seed, enable_progress_bar=False)
+
+    trials = {"wagepan": partial(fit, sd.Linear, men), "mpdta": partial(fit, sd.DiD, teenagers)}
+    found = {name: replicate(trial, seeds, journal=journal, key=name) for name, trial in trials.items()}
+    return pd.concat({name: each.groupby("seed").first() for name, each in found.items()})[["estimate", "std_error"]]
 
 
 def work(units: str, kind: str) -> None:
@@ -70,8 +82,8 @@ def scale(units: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", nargs="?", choices=["coverage", "wages", "scale"], default="coverage")
-    parser.add_argument("--draws", type=int, help="By default 100 for coverage, and 5 for wages.")
+    parser.add_argument("what", nargs="?", choices=["coverage", "studies", "scale"], default="coverage")
+    parser.add_argument("--draws", type=int, help="By default 100 for coverage, and 5 for studies.")
     parser.add_argument("--first", type=int, default=0, help="The first seed.")
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
     parser.add_argument("--journal", type=Path, help="Keeps finished draws, so that a study resumes.")
@@ -81,13 +93,13 @@ def main() -> None:
     warnings.simplefilter("ignore", sd.StructDLWarning)
     if args.worker:
         return work(*args.worker)
-    seeds = range(args.first, args.first + (args.draws or (5 if args.what == "wages" else 100)))
-    studies = {
+    seeds = range(args.first, args.first + (args.draws or (5 if args.what == "studies" else 100)))
+    tables = {
         "coverage": lambda: coverage(args.designs, seeds, args.journal),
-        "wages": lambda: wages(seeds),
+        "studies": lambda: studies(seeds, args.journal),
         "scale": lambda: scale(args.units),
     }
-    print(studies[args.what]().to_string(float_format="{:.4g}".format, na_rep=""))
+    print(tables[args.what]().to_string(float_format="{:.4g}".format, na_rep=""))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Coverage of difference in differences, and of two-way clusters, each beside the usual estimator."""
 
 import argparse
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from journals import keeping
 from numpy.random import Generator
 
 import lightning_structdl as sd
@@ -50,26 +50,17 @@ def crossed(random: Generator) -> pd.DataFrame:
     return table(x, y=(1 + 0.3 * x[3]) * t + curve(x) + shock(), t=t, firm=firm, year=year)
 
 
-@dataclass
-class Banded:
-    """A result whose event study has the simultaneous band, and whose overall effect has its own interval."""
-
-    result: sd.Result
-
-    @property
-    def warnings(self) -> list[sd.StructDLWarning]:
-        return self.result.warnings
-
-    def tidy(self) -> pd.DataFrame:
-        study = self.result._facts.only(self.result._facts.labels[1:])
-        return pd.concat([self.result.tidy()[:1], study.tidy(simultaneous=True)])
+def banded(result: sd.Result) -> pd.DataFrame:
+    """The overall effect with its own interval, and the event study with its simultaneous band."""
+    study = result._facts.only(result._facts.labels[1:])
+    return pd.concat([result.tidy()[:1], study.tidy(simultaneous=True)])
 
 
-def did(seed: int, covariates: list[str], control: Any = "never") -> Any:
+def did(seed: int, covariates: list[str], control: Any = "never") -> sd.Result:
     data = sd.CrossFitDataModule(
         adoption(np.random.default_rng(seed), UNITS), "y", "t", covariates, unit="unit", time="time"
     )
-    return Banded(sd.fit(sd.DiD(control), data, [sd.EffectOnTreated(), sd.EventStudy()], seed=seed, **QUIET))
+    return sd.fit(sd.DiD(control), data, [sd.EffectOnTreated(), sd.EventStudy()], seed=seed, **QUIET)
 
 
 def fixed_effects(seed: int) -> sd.Result:
@@ -85,9 +76,9 @@ def clustered(seed: int, cluster: str | list[str]) -> sd.Result:
 
 
 STUDIES = {
-    "never": lambda seed: did(seed, X),
-    "not_yet": lambda seed: did(seed, X, "not_yet"),
-    "no_covariates": lambda seed: did(seed, []),
+    "never": keeping(banded, lambda seed: did(seed, X)),
+    "not_yet": keeping(banded, lambda seed: did(seed, X, "not_yet")),
+    "no_covariates": keeping(banded, lambda seed: did(seed, [])),
     "two_way_fixed_effects": fixed_effects,
     "two_way_clusters": lambda seed: clustered(seed, ["firm", "year"]),
     "one_way_clusters": lambda seed: clustered(seed, "firm"),

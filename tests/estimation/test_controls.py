@@ -8,7 +8,7 @@ import torch
 
 import lightning_structdl as sd
 from lightning_structdl.estimation.endogeneity.linear import partial_out
-from lightning_structdl.numerics.series import series_controls
+from lightning_structdl.numerics.double_selection import select_terms
 from lightning_structdl.simulation.catalogue import DESIGNS
 from lightning_structdl.simulation.design import logistic, table
 
@@ -52,7 +52,7 @@ def test_no_term_is_chosen_for_an_outlier_or_for_a_cluster():
     x, noise = torch.randn(2, 1000, 4, generator=random, dtype=torch.float64)
 
     def count(x, y, clusters=None):
-        return series_controls(x, y[:, None], lambda v: v - v.mean(0), torch.ones_like(y), clusters, 40).shape[1]
+        return select_terms(x, y[:, None], lambda v: v - v.mean(0), torch.ones_like(y), clusters, 40).shape[1]
 
     assert count(x, noise[:, 0].index_fill(0, x[:, 0].argmax(), 1e3)) == 0
     assert count(x[clusters], noise[clusters, 0], clusters) == 0 < count(x[clusters], noise[clusters, 0])

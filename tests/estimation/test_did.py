@@ -202,6 +202,12 @@ def test_one_treated_state_has_no_error():
     assert np.isnan(result.tidy().std_error[0]) and "changes within a unit in only 1 cluster" in told(result)
 
 
+def test_one_treated_cluster_in_the_second_dimension_has_no_error():
+    frame = panel()
+    result = fit(frame.assign(trade=(frame.unit % 37).mask(frame["first"] < 9, -1)), cluster=["state", "trade"])
+    assert np.isnan(result.tidy().std_error[0]) and "is one treated cluster" in told(result)
+
+
 def test_units_without_a_base_period_are_named_and_left_out():
     frame = panel()
     gap = frame.query("first == 3 and time == 2").index[-1]

@@ -387,6 +387,7 @@ def test_the_gasoline_example_prints_its_table(public_data, capsys):
 @pytest.mark.parametrize(
     ("study", "lines"), [("default", 10), ("splines", 4), ("networks", 4), ("band", 2), ("scale", 1)]
 )
-def test_the_benchmark_runs(study, lines, capsys):
+def test_the_benchmark_runs(study, lines, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     runpy.run_path(str(ROOT / "benchmarks/npiv.py"))["main"]([study, "--draws", "1", "--rows", "800", "--steps", "5"])
     assert capsys.readouterr().out.count("800 rows") == lines

@@ -56,6 +56,14 @@ def test_the_chosen_curve_is_spline_least_squares_if_the_treatment_is_its_own_in
     np.testing.assert_allclose(result.tidy().estimate, wanted @ np.linalg.lstsq(basis, frame.y)[0], atol=1e-4)
 
 
+def test_the_band_and_the_first_stage_see_both_dimensions_of_clusters(frame):
+    rows = pd.concat([frame[:400]] * 2, ignore_index=True).assign(pair=np.arange(800) // 2, copy=np.arange(800) % 400)
+    one, other = (fit(rows, cluster=each).diagnostics for each in (["pair", "copy"], ["copy", "pair"]))
+    assert one["band"]["critical_value"] == pytest.approx(other["band"]["critical_value"], rel=1e-4)
+    assert one["first_stage"]["f_statistic"] == pytest.approx(other["first_stage"]["f_statistic"])
+    assert one["first_stage"]["f_statistic"] < 0.6 * fit(rows, cluster="pair").diagnostics["first_stage"]["f_statistic"]
+
+
 def test_the_band_holds_the_curve_is_drawn_and_is_saved(frame, tmp_path):
     result = fit(frame, [sd.MarginalEffect(), CURVE])
     result.save(tmp_path, rows=False)

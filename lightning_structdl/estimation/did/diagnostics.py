@@ -63,12 +63,12 @@ def diagnose_treated_clusters(
     """The noise of the treated shows only in how their clusters differ, and so not at all if there is one."""
     sample, parts = findings.sample, []
     for target, own in zip(targets, groups, strict=True):
-        shares = cluster_totals(sample.weights[:, None] * comparisons.columns(own)[2], sample.clusters)
+        shares = sample.weights[:, None] * comparisons.columns(own)[2]
         slopes = torch.autograd.functional.jacobian(target.combine, shares.sum(0).repeat(2))
-        parts.append(shares @ slopes[:, : len(own)].T)
-    weights = torch.cat(parts, dim=1)  # (clusters, estimates), each column summing to 1.
-    alone = ((weights > 0).sum(0) == 1).tolist()
-    few = (weights.square().sum(0) * FEW > 1 + 1e-9).tolist()
+        parts.append([cluster_totals(shares, each) @ slopes[:, : len(own)].T for each in _dimensions(findings)])
+    weights = [torch.cat(each, dim=1) for each in zip(*parts, strict=True)]  # (clusters, estimates), summing to 1.
+    alone = torch.stack([(each > 0).sum(0) == 1 for each in weights]).any(0).tolist()
+    few = torch.stack([each.square().sum(0) * FEW > 1 + 1e-9 for each in weights]).any(0).tolist()
     findings.errors |= {position: float("nan") for position, each in enumerate(alone) if each}
     withheld = [label for label, each in zip(findings.labels, alone, strict=True) if each]
     doubtful = [label for label, each in zip(findings.labels, few, strict=True) if each and label not in withheld]
@@ -126,5 +126,10 @@ def _testable(comparisons: Comparisons, cells: list[Cell], findings: Findings) -
 
 
 def _count_clusters(rows: Tensor, findings: Findings) -> int:
-    clusters = findings.sample.clusters
-    return len((rows if clusters is None else clusters[rows]).unique())
+    """In the dimension that has fewer."""
+    return min(len((rows if each is None else each[rows]).unique()) for each in _dimensions(findings))
+
+
+def _dimensions(findings: Findings) -> list[Tensor | None]:
+    sample = findings.sample
+    return [sample.clusters] if sample.second_clusters is None else [sample.clusters, sample.second_clusters]

@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_structdl.data.covariates import Number
 from lightning_structdl.data.sample import Sample
 from lightning_structdl.numerics.distance import Projection
-from lightning_structdl.numerics.series import CELLS, series_controls
+from lightning_structdl.numerics.double_selection import CELLS, select_terms
 from lightning_structdl.numerics.units import Units
 from lightning_structdl.numerics.within import demeaned
 
@@ -41,7 +41,7 @@ def selected_terms(sample: Sample, names: Collection[str], targets: Tensor, give
     def net(columns: Tensor) -> Tensor:
         return (within := net_of_effects(sample, columns)) - controls(within)
 
-    return series_controls(sample.x.at(positions).dense().double(), targets, net, sample.weights, sample.clusters, most)
+    return select_terms(sample.x.at(positions).dense().double(), targets, net, sample.weights, sample.clusters, most)
 
 
 def net_of_effects(sample: Sample, columns: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from lightning_structdl.estimation.endogeneity.controls import (
     projection_on,
     selected_terms,
 )
+from lightning_structdl.numerics.double_selection import REDUNDANT
 from lightning_structdl.numerics.instruments import LinearIV
-from lightning_structdl.numerics.series import REDUNDANT
 from lightning_structdl.specification.findings import Findings
 
 
@@ -55,10 +55,7 @@ def units(sample: Sample) -> int:
 
 def cluster_correction(sample: Sample, coefficients: int) -> float:
     """The usual factor on a clustered covariance, G/(G − 1)·(N − 1)/(N − K); 1 without clusters. Periods add to K."""
-    if (clusters := sample.cluster_count) is None:
-        return 1.0
-    coefficients += 0 if sample.panel is None else int(sample.panel.periods.max())
-    return clusters / (clusters - 1) * (len(sample) - 1) / max(len(sample) - coefficients, 1)
+    return sample.cluster_correction(coefficients + (0 if sample.panel is None else int(sample.panel.periods.max())))
 
 
 def split_treatments(sample: Sample, endogenous: Sequence[str] | None = None) -> tuple[list[int], list[int]]:

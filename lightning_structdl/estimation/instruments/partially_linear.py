@@ -102,7 +102,7 @@ class PartiallyLinearPass(StructuralPass):
 
     def score(self, position: int) -> PartialRecord:
         fit = self.fits[position]
-        rows, batch, means = fit.test, fit.batch(fit.test), fit.theta[fit.test]
+        rows, batch, means = fit.test, fit.batch(fit.test), fit.theta_at(fit.test)
         losses = torch.stack([fit.loss(batch, each) for each in (means, fit.optimum.theta[None])], dim=1)
         weights, history = (fit.learned.weights, fit.learned.history) if fit.learned else (None, None)
         fitted, later = FittedParameters(fit.coordinates, weights, None), means[:, :0]

@@ -41,7 +41,7 @@ class Method(Model):
 
     def problem(self, sample: Sample) -> Problem:
         roles = input_roles(sample, self.linear, self.additive)
-        return Problem(sample.y[:, 0], input_matrix(sample), sample.layout, roles, self.variance, sample.clusters)
+        return Problem(sample.y[:, 0], input_matrix(sample), sample.layout, roles, self.variance, sample.clustering)
 
     def spaces_for(self, problem: Problem, weights: Tensor) -> dict[bool, Spaces]:
         """The bases by whether they are for optimal weighting, from the rows of positive weight alone."""

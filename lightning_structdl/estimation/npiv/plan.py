@@ -87,7 +87,7 @@ class NPIVPlan(Plan[Method]):
             f"the covariates determine a treatment, or a combination of {listing(sample.layout.columns)}, so its "
             "effect cannot be told from theirs. Leave out the covariates that do.",
         )
-        strengths = effective_f(t, self.spaces[False].excluded(inputs), controls, sample.clusters)
+        strengths = effective_f(t, self.spaces[False].excluded(inputs), controls, sample.clustering)
         return dict(zip(sample.layout.columns, strengths, strict=True))
 
     def try_target(self, target: Target, x: Columns) -> tuple[list[str], int]:

@@ -224,10 +224,10 @@ class ProjectedDescent(Descent):
         return values.to(self.device, torch.float32)
 
     def _signs(self, seed: int) -> Tensor:
-        """A random sign for each row, the same within a cluster."""
+        """A random sign for each row, the same within a cluster of the first dimension."""
         clusters, generator = self.problem.clusters, Generator().manual_seed(seed + 1)
         signs = 2.0 * torch.randint(2, self.problem.y.shape, generator=generator, device="cpu") - 1
-        return signs if clusters is None else signs[clusters.cpu()]
+        return signs if clusters is None else signs[clusters.cpu()].view(len(signs), -1)[:, 0]
 
     def _function(self, position: int, absorbed: float) -> Function:
         networks, part = {}, self.parts[position]

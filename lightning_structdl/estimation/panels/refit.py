@@ -16,8 +16,8 @@ from lightning_structdl.estimation.panels.constant import within_loss
 from lightning_structdl.estimation.panels.stages import PanelRecord
 from lightning_structdl.numerics.derivatives import hessian
 from lightning_structdl.numerics.distance import whitener
+from lightning_structdl.numerics.double_selection import REDUNDANT
 from lightning_structdl.numerics.guards import TINY_SCALE
-from lightning_structdl.numerics.series import REDUNDANT
 from lightning_structdl.numerics.units import Units
 from lightning_structdl.numerics.within import Expansion, Regressors, fit_within, gradient_drift
 from lightning_structdl.specification.model import Specification

@@ -26,7 +26,7 @@ REDUNDANT = 1e-8
 """A term or a target with less than this share of its variance left has only rounding left."""
 
 
-def series_controls(
+def select_terms(
     x: Tensor, targets: Tensor, net: Callable[[Tensor], Tensor], weights: Tensor, clusters: Tensor | None, most: float
 ) -> Tensor:
     """At most `most` terms (rows, terms) in x (rows, covariates) that predict any of the targets (rows, k).
