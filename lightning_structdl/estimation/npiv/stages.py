@@ -155,6 +155,6 @@ class NPIVPass(Pass):
         if absorbed is None:
             return estimate + deviations
         # The representer is blind to the network's bends beyond the sieve, so all that they add counts as error.
-        terms = sample.weights[:, None] * deviations / len(sample)
-        variance = cluster_totals(terms, sample.clustering).square().sum(0)
+        parts = sample.weights[:, None] * deviations / len(sample)
+        variance = cluster_totals(parts, sample.clustering).square().sum(0)
         return estimate + deviations * (1 + scores.imbalance.square() / variance.clamp_min(TINY)).sqrt()
