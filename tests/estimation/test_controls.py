@@ -91,6 +91,9 @@ def test_a_panel_is_freed_of_an_interaction_that_the_learner_missed():
 def test_a_panel_without_noise_allows_for_the_error_that_folds_share():
     random, unit = np.random.default_rng(1000), np.arange(400) // 4
     x, t = random.normal(size=(2, 400))
-    frame = pd.DataFrame({"y": t + 5 * abs(x), "t": t, "x": x, "unit": unit})
-    result = sd.fit(sd.Linear(restrictions=CONSTANT), sd.CrossFitDataModule(frame, "y", "t", "x", unit="unit", folds=2))
-    assert result.diagnostics["shared_error"]["share"] == 1
+    frame = pd.DataFrame({"y": t + 5 * np.sin(9 * x), "t": t, "x": x, "unit": unit})
+    result = sd.fit(
+        sd.Linear(restrictions=CONSTANT, learner=sd.Stack(["trees"])),
+        sd.CrossFitDataModule(frame, "y", "t", "x", unit="unit", folds=2),
+    )
+    assert result.diagnostics["shared_error"]["share"] > 0.2

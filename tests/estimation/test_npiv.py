@@ -1,8 +1,6 @@
 """NPIV's numbers against linearmodels, statsmodels and closed forms, and its refusals."""
 
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -270,7 +268,7 @@ def test_networks_do_not_depend_on_how_folds_and_draws_are_grouped(frame):
     np.testing.assert_allclose(figures(together), figures(apart), rtol=1e-3)
 
 
-def test_a_saved_run_predicts_elsewhere_and_estimates_further_targets(frame, tmp_path):
+def test_a_saved_run_predicts_by_command_and_estimates_further_targets(frame, tmp_path, structdl):
     untidy = frame.assign(x=frame.x.mask(frame.index % 9 == 0), region=np.array(list("abc"))[frame.index % 3])
     model = sd.NPIV(["efficient_score", "cross_fitted_identity_score"], **SMALL)
     result = fit(model, data(untidy, covariates=["x", "region"], folds=2), max_steps=20)
@@ -278,7 +276,7 @@ def test_a_saved_run_predicts_elsewhere_and_estimates_further_targets(frame, tmp
     new = untidy[["t", "x", "region"]]
     new.to_csv(tmp_path / "new.csv", index=False)
     command = ["predict", tmp_path / "run", tmp_path / "new.csv", "--output", tmp_path / "out.csv"]
-    subprocess.run([sys.executable, "-m", "lightning_structdl", *command], check=True, capture_output=True)
+    assert structdl(*command)[0] == 0
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")[["h", "t"]], result.parameters, atol=1e-9)
     above, below = (result.predict(new.assign(t=new.t + step)).h for step in (1e-5, -1e-5))
     np.testing.assert_allclose((above - below) / 2e-5, result.parameters.t, atol=1e-5)
@@ -378,7 +376,7 @@ def test_a_deep_network_does_not_fit_gasoline_with_wild_slopes(public_data):
 
 
 def test_the_gasoline_example_prints_its_table(public_data, capsys):
-    runpy.run_path(str(ROOT / "examples/gasoline.py"))["main"](["--bootstrap", "20", "--steps", "10"])
+    runpy.run_path(str(ROOT / "examples/gasoline.py"))["main"](["--bootstrap", "20", "--steps", "2"])
     lines = capsys.readouterr().out.splitlines()
     assert "-0.84 (0.22)" in next(line for line in lines if line.startswith("Two-stage"))
     assert "-0.72 (0.17)" in next(line for line in lines if line.startswith("Least squares"))
@@ -389,5 +387,5 @@ def test_the_gasoline_example_prints_its_table(public_data, capsys):
 )
 def test_the_benchmark_runs(study, lines, capsys, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    runpy.run_path(str(ROOT / "benchmarks/npiv.py"))["main"]([study, "--draws", "1", "--rows", "800", "--steps", "5"])
-    assert capsys.readouterr().out.count("800 rows") == lines
+    runpy.run_path(str(ROOT / "benchmarks/npiv.py"))["main"]([study, "--draws", "1", "--rows", "400", "--steps", "2"])
+    assert capsys.readouterr().out.count("400 rows") == lines

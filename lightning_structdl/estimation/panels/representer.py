@@ -1,6 +1,6 @@
 """The representer in a panel. It acts through the index alone, and so is one number for each row and target."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -35,7 +35,7 @@ def learn_representers(
     trainset: TrainingSet,
     batches: Batches,
     structure: Structure,
-    problems: Sequence[Problem],
+    problems: Iterable[Problem],
     tests: Sequence[Tensor],
     bound: float,
 ) -> Stages[list[tuple[Tensor, Tensor]]]:
@@ -45,7 +45,7 @@ def learn_representers(
     residuals. Only the departure is returned, since the last step finds better residuals, and their multiple.
     """
     scaled = [_Scaled(trainset, fold, each) for fold, each in enumerate(problems)]
-    size, targets = problems[0].gradients.shape[1:]
+    size, targets = scaled[0].gradients.shape[1:]
     limits = bound * trainset.stacked([each.limits for each in scaled])[:, None, :, None]
     starts, columns, gradients = (
         trainset.stacked([getattr(each, name) for each in scaled]) for name in ("start", "columns", "gradients")
@@ -72,6 +72,8 @@ def learn_representers(
 class _Scaled:
     """A fold's problem in units where the representer, and the curvature of each output, are about 1.
 
+    What it keeps for all rows is float32, as training takes it.
+
     Attributes:
         start: (all rows, k), the best multiple of the residuals.
         columns: (all rows, 1 + p), what the outputs multiply.
@@ -89,7 +91,7 @@ class _Scaled:
         self.scale = self.scale.clamp_min(TINY_SCALE)
         standard = covariance / within / within[:, None]
         pull = trainset.mean(problem.gradients, fold) / within[:, None] / self.scale
-        self.start = residuals / within @ torch.linalg.pinv(standard, hermitian=True) @ pull
-        self.columns = torch.cat([torch.ones_like(centred[:, :1]), centred / (within * stretch)], dim=1)
+        self.start = (residuals / within @ torch.linalg.pinv(standard, hermitian=True) @ pull).float()
+        self.columns = torch.cat([torch.ones_like(centred[:, :1]), centred / (within * stretch)], dim=1).float()
         self.limits = torch.cat([stretch.amax(0, keepdim=True), stretch])
-        self.gradients = problem.gradients / (within * stretch)[:, None] / self.scale
+        self.gradients = (problem.gradients / (within * stretch)[:, None] / self.scale).float()

@@ -113,7 +113,6 @@ class PanelPass(WithinPass):
                 # Stored weights do not keep a learner's out-of-bag outputs, and must give the same answer.
                 outputs = self.for_theta.outputs(replace(learned, out_of_bag=None), fold)
                 self.theta[fold] = start.coordinates.theta(outputs, space.bounds)
-        self.index = [self.model.index(sample.t, theta) + start.offset for theta in self.theta]
 
     def estimate_lambda(self) -> Stages[None]:
         self.targets = []
@@ -128,7 +127,7 @@ class PanelPass(WithinPass):
         if self.space.sees[0]:
             yield from self._learn_means(batches)
         if not self.model.linear_mean:
-            batches = CurvedBatches(self.model, self.sample, self.trainset, self.start, self.index)
+            batches = CurvedBatches(self.model, self.sample, self.trainset, self.start, [*map(self._index, self.theta)])
         # For least squares with constant slopes, the representer is a multiple of the residuals.
         if any(self.space.sees[1:]) or not self.model.linear_mean:
             yield from self._learn_representers(batches)
@@ -148,21 +147,19 @@ class PanelPass(WithinPass):
     def _learn_representers(self, batches: Batches) -> Stages[None]:
         sample, trainset, chosen = self.sample, self.trainset, self.plan.method.lambda_estimator
         units, rows = self.loss.units, torch.arange(len(sample), device=sample.y.device)
-        problems = [
+        problems = (
             Problem(self.start.regressors - units.centred(means.T).T, centred, self._values(fold, rows)[1])
             for fold, (means, centred) in enumerate(zip(self.means, self.centred, strict=True))
-        ]
+        )
         bound = (chosen if isinstance(chosen, LearnedRepresenter) else LearnedRepresenter()).bound_for(len(sample))
         structure = self.space.structure
         self.representers = yield from learn_representers(trainset, batches, structure, problems, self.tests, bound)
 
     def score(self, position: int) -> PanelRecord:
         rows, start, sample = self.tests[position], self.start, self.sample
-        (values, gradients), units, index = (
-            self._values(position, rows),
-            self.units_of(rows),
-            self.index[position][rows],
-        )
+        (values, gradients), units = self._values(position, rows), self.units_of(rows)
+        everywhere = self._index(self.theta[position])
+        index = everywhere[rows]
         losses = self.model.within_loss(sample.y[rows, 0], torch.stack([index, start.index[rows]]), units).T
         representer, bounded = self.representers[position] if self.representers else (0 * values, rows < 0)
         residuals, weights, history = start.regressors[rows], None, None
@@ -190,8 +187,11 @@ class PanelPass(WithinPass):
             centred=self.centred[position][rows],
             gradients=gradients,
             representer=representer / start.curvature,
-            training_variance=self.loss.residual_variance(self.index[position], self.for_theta.parts[position].rows),
+            training_variance=self.loss.residual_variance(everywhere, self.for_theta.parts[position].rows),
         )
+
+    def _index(self, theta: Tensor) -> Tensor:
+        return self.model.index(self.sample.t, theta) + self.start.offset
 
     def _columns(self, rows: Tensor) -> Columns:
         return Columns(self.sample.frame, rows)
