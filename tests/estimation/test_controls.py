@@ -1,5 +1,7 @@
 """The classical last step of partially linear IV and of panels: its controls, and what fitting them costs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import torch
 
 import lightning_structdl as sd
 from lightning_structdl.estimation.endogeneity.linear import partial_out
+from lightning_structdl.estimation.panels.stages import PanelPass
 from lightning_structdl.numerics.double_selection import select_terms
 from lightning_structdl.simulation.catalogue import DESIGNS
 from lightning_structdl.simulation.design import logistic, table
@@ -88,12 +91,13 @@ def test_a_panel_is_freed_of_an_interaction_that_the_learner_missed():
     assert found.std_error == pytest.approx(oracle.std_error, rel=0.05)
 
 
-def test_a_panel_without_noise_allows_for_the_error_that_folds_share():
-    random, unit = np.random.default_rng(1000), np.arange(400) // 4
-    x, t = random.normal(size=(2, 400))
-    frame = pd.DataFrame({"y": t + 5 * np.sin(9 * x), "t": t, "x": x, "unit": unit})
-    result = sd.fit(
-        sd.Linear(restrictions=CONSTANT, learner=sd.Stack(["trees"])),
-        sd.CrossFitDataModule(frame, "y", "t", "x", unit="unit", folds=2),
-    )
-    assert result.diagnostics["shared_error"]["share"] > 0.2
+def test_a_panels_variance_doubles_if_the_folds_fit_their_own_rows_exactly(monkeypatch):
+    """The held-out residuals are then all the learner's error, which the folds share."""
+    (x, t, y), score = np.random.default_rng(1000).normal(size=(3, 200)), PanelPass.score
+    frame = pd.DataFrame({"y": y, "t": t, "x": x, "unit": np.arange(200) // 4})
+    data = sd.CrossFitDataModule(frame, "y", "t", "x", unit="unit", folds=2)
+    plain = sd.fit(sd.Linear(restrictions=CONSTANT, **UNTRAINED), data)
+    monkeypatch.setattr(PanelPass, "score", lambda *given: replace(score(*given), training_variance=0.0))
+    shared = sd.fit(sd.Linear(restrictions=CONSTANT, **UNTRAINED), data)
+    assert "shared_error" not in plain.diagnostics and shared.diagnostics["shared_error"]["share"] == 1
+    assert shared.tidy().std_error[0] == pytest.approx(2**0.5 * plain.tidy().std_error[0])

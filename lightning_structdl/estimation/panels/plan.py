@@ -118,13 +118,13 @@ class PanelPlan(WithinPlan):
         done = [replace(record, scores=scores[record.rows]) for record in cast(Sequence[PanelRecord], records)]
         if self.space.classical:
             return list(done)
-        # Folds share only that error of θ̂ which the last step leaves.
-        left, first = (
-            refit.loss.residual_variance(each.index, slice(None)) for each in (refit.at.expansion, self.start)
-        )
-        unit = max(first, TINY)
+        # Folds share only that error of θ̂ which the last step leaves. The geometric mean, which is the noise, is kept.
+        indices = self.start.index, whole.index, refit.at.expansion.index
+        constant, held_out, left = (max(refit.loss.residual_variance(each, slice(None)), TINY) for each in indices)
+        seen = (each.training_variance * held_out / (factor * left) for each in done)
         return [
-            replace(each, residual_variances=[each.training_variance / unit, factor * left / unit]) for each in done
+            replace(each, residual_variances=[own / constant, factor * left / constant])
+            for each, own in zip(done, seen, strict=True)
         ]
 
     def diagnose(self, records: Mapping[str, Record], findings: Findings) -> None:
