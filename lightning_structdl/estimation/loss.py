@@ -30,6 +30,9 @@ class ThetaLoss:
     def __call__(self, u: Tensor, index: Tensor) -> Tensor:
         return self.on(self.batch(index), u, index)
 
+    def uncentred(self, u: Tensor, index: Tensor) -> Tensor:
+        return self._at(self.batch(index), u, None)
+
     def batch(self, index: Tensor) -> Batch:
         """The training rows (folds, rows)."""
         v = pick(self.rows.v, index) if self.rows.v.shape[-1] else self.rows.v[:, :1]
@@ -37,11 +40,14 @@ class ThetaLoss:
 
     def on(self, batch: Batch, u: Tensor, index: Tensor) -> Tensor:
         """The loss at the outputs u (folds, rows, p + controls): (folds, rows)."""
+        return self._at(batch, u, None if self.centres is None else pick(self.centres, index))
+
+    def _at(self, batch: Batch, u: Tensor, centres: Tensor | None) -> Tensor:
         theta = with_controls(self.coordinates.theta(u, self.bounds), batch.v)
-        if self.centres is not None and theta.requires_grad:
+        if centres is not None and theta.requires_grad:
             # The slopes' gradient is weighted by T − e(x) in place of T. Shrinking the
             # intercept then leaks far less confounding into them.
-            theta.register_hook(partial(_centred, centres=pick(self.centres, index)))
+            theta.register_hook(partial(_centred, centres=centres))
         return (self.model.losses(batch.y, batch.t, theta, self.tuning) / self.coordinates.dispersion).sum(-1)
 
 

@@ -9,8 +9,12 @@ from torch import Tensor, nn
 from lightning_structdl.learners.base import Function, Learned, Standings, Weights
 from lightning_structdl.learners.contest import Contest, Entry
 from lightning_structdl.networks.features import Features
+from lightning_structdl.networks.towers import CHUNK
+from lightning_structdl.numerics.guards import TINY
 from lightning_structdl.numerics.stacking import stacking_weights
 
+LEAST_WEIGHT = 0.03
+"""An entry with less is not worth evaluating on every row."""
 DECIMALS = 3
 """Weights are rounded to these. Their last digits depend on the folds beside them, which later stages magnify."""
 
@@ -23,7 +27,12 @@ class Blend:
     factors: Tensor
 
     def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
-        return self._sum([each.evaluate(x, rows, v) for each in self.functions], rows)
+        chunks = []
+        for chunk in rows.split(CHUNK):  # The rows are encoded once for all the functions.
+            own, places = x.of_rows(chunk).made_ahead(), torch.arange(len(chunk), device=rows.device)
+            controls = None if v is None else v[chunk]
+            chunks.append(self._sum([each.evaluate(own, places, controls) for each in self.functions], chunk))
+        return torch.cat(chunks)
 
     def control_curve(self, v: Tensor) -> Tensor:
         return self._sum([each.control_curve(v) for each in self.functions], v)
@@ -51,12 +60,7 @@ def blended(contest: Contest) -> list[Learned]:
     """Weigh the entries on each fold's own validation rows. A lone entry has all the weight."""
     data, replicas, folds = contest.data, contest.replicas, len(contest.trainset.folds)
     entries = list(contest.entries.values())
-    shape = contest.size, len(entries), data.watched.shape[1], contest.outputs
-    outputs = data.watched.new_zeros(shape, dtype=torch.float32)
-    for place, entry in enumerate(entries):
-        for replica, (learned, rows) in enumerate(zip(entry.learned, data.validation, strict=True)):
-            if learned is not None:
-                outputs[replica, place, : len(rows)] = contest.evaluated(learned, replica, rows)
+    outputs = torch.stack([entry.outputs for entry in entries], dim=1)
     # A fold's replicas side by side: (folds, entries, replicas × rows, outputs).
     pooled = outputs.unflatten(0, (folds, replicas)).transpose(1, 2).flatten(2, 3)
     shares, derivatives = data.shares.view(folds, -1) / replicas, contest.derivatives(data.watched.view(folds, -1))
@@ -64,18 +68,18 @@ def blended(contest: Contest) -> list[Learned]:
     def mean_losses(u: Tensor) -> Tensor:
         return ((derivatives(u)[0] * shares[:, None]).sum(2) - contest.constant_loss[:, None]).cpu().double()
 
-    losses = mean_losses(pooled)
-    ran = losses.new_tensor([[each.learned[fold * replicas] is not None for each in entries] for fold in range(folds)])
-    losses = losses.masked_fill((ran == 0) | ~losses.isfinite(), torch.nan)
+    losses = (torch.stack([entry.loss for entry in entries], dim=1) - contest.constant_loss[:, None]).cpu().double()
+    losses = losses.masked_fill(~losses.isfinite(), torch.nan)
     prior = losses.new_tensor([each.prior for each in entries]) * losses.isfinite()
     pooled = pooled.masked_fill(prior.to(pooled)[..., None, None] == 0, 0.0)
     weights = (prior > 0).double()[..., None].expand(-1, -1, contest.outputs)
     if len(entries) > 1:
-        prior = (prior / prior.sum(1, keepdim=True)).nan_to_num(0.0)
         tied = torch.tensor([not seen for seen in contest.objective.structure.sees], device="cpu")
         best, probed = losses.nan_to_num(torch.inf).argmin(1), contest.probed(range(contest.outputs))
+        prior = prior * _plausible(derivatives(pooled)[0], shares, best).to(prior)
+        prior = (prior / prior.sum(1, keepdim=True)).nan_to_num(0.0)
         weights = stacking_weights(derivatives, pooled, shares, prior, best, tied, probed)
-        weights = weights.round(decimals=DECIMALS) * (prior > 0)[..., None]
+        weights = _thinned(weights * (prior > 0)[..., None]).round(decimals=DECIMALS)
     together = (pooled * weights.to(pooled)[:, :, None]).sum(1, keepdim=True)
     stack_losses, together = mean_losses(together)[:, 0].tolist(), together.view(contest.size, -1, contest.outputs)
     found = []
@@ -86,6 +90,20 @@ def blended(contest: Contest) -> list[Learned]:
         standings = Standings(list(contest.entries), losses[fold], own, stack_losses[fold])
         found.append(replace(_learned(contest.entries, own, mine), standings=standings, out_of_bag=(rows, values)))
     return found
+
+
+def _plausible(losses: Tensor, shares: Tensor, best: Tensor) -> Tensor:
+    """How likely each entry's gap to the best is, were they as good: (folds, entries, rows) → (folds, entries)."""
+    gaps = (losses - losses[torch.arange(len(best), device=best.device), best, None]).nan_to_num(0.0, 0.0, 0.0)
+    means = (gaps * shares[:, None]).sum(2, keepdim=True)
+    statistics = means[..., 0].square() / ((gaps - means) * shares[:, None]).square().sum(2).clamp_min(TINY)
+    return (-statistics / 2).exp().clamp_min(TINY)
+
+
+def _thinned(weights: Tensor) -> Tensor:
+    """Without the entries that have almost no weight, which the others share: (folds, entries, outputs)."""
+    kept = weights * (weights.amax(2, keepdim=True) >= LEAST_WEIGHT)
+    return kept * weights.sum(1, keepdim=True) / kept.sum(1, keepdim=True).clamp_min(LEAST_WEIGHT)
 
 
 def _learned(entries: Mapping[str, Entry], weights: Tensor, replicas: range) -> Learned:

@@ -1,6 +1,6 @@
 """What the candidates of a stack share: the same rows to learn from and to be judged on, and the loss to beat."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from lightning_structdl.learners.base import MAX_VALIDATION_ROWS, Learned, TrainingSet
 from lightning_structdl.networks.descent import Stages
-from lightning_structdl.networks.minibatch import Objective, losses_and_gradients
+from lightning_structdl.networks.minibatch import Objective, RowLoss, losses_and_gradients
 from lightning_structdl.networks.quadratic import tabulated_gradient
 from lightning_structdl.networks.rows import TrainingRows
 from lightning_structdl.numerics.guards import TINY_FLOAT32
@@ -18,10 +18,12 @@ from lightning_structdl.numerics.stacking import Derivatives
 
 VALIDATION = 0.15
 """The share of a fold's rows that a replica keeps back. Weights need more rows than early stopping alone does."""
-ENOUGH_ROWS, MOST_REPLICAS = 150, 2
-"""A small fold is fitted again with other validation rows, to get about so many. That also averages out some noise."""
 INNER_FOLDS = 3
 """The replicas when every training row must be predicted by one that did not see it."""
+MIX, CLEAR_ERRORS = 0.1, 2.5
+"""A candidate adds to the leader if mixing in this share of it lowers the loss by so many standard errors."""
+SERIES, WIDE = "series", "wide network"
+"""The names of entries that other candidates look at."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,14 @@ class Entry:
     Attributes:
         learned: For each replica of each fold; None where it was dropped.
         prior: Its weight before any evidence, relative to the others'.
+        outputs: (folds × replicas, watched rows, outputs); zero where it was dropped.
+        loss: (folds,), on those rows; infinite where it was dropped.
     """
 
     learned: list[Learned | None]
     prior: float
+    outputs: Tensor
+    loss: Tensor
 
 
 class Contest:
@@ -52,10 +58,8 @@ class Contest:
         self.trainset, weights, folds = trainset, trainset.weights, len(trainset.folds)
         count = float(weights.sum() ** 2 / weights.square().sum()) * trainset.fraction
         share = min(VALIDATION, MAX_VALIDATION_ROWS / (trainset.fraction * len(weights)))
-        self.replicas = min(max(round(ENOUGH_ROWS / (share * count)), 1), MOST_REPLICAS)
-        if complete:
-            self.replicas, share = INNER_FOLDS, 1 / INNER_FOLDS
-        train, validation = [], []
+        self.replicas, share = (INNER_FOLDS, 1 / INNER_FOLDS) if complete else (1, share)
+        train, validation, self._places = [], [], []
         for part in trainset.parts:
             counted = weights[part.rows] > 0
             rows, (units, rank) = part.rows[counted], part.places[counted].unique(return_inverse=True)
@@ -64,12 +68,15 @@ class Contest:
                 kept_back = block == replica % len(units)
                 train.append(rows[~kept_back].to(trainset.device))
                 validation.append(rows[kept_back].to(trainset.device))
+                self._places.append(None if len(units) == len(rows) else part)
         v = trainset.stacked(trainset.controls).repeat_interleave(self.replicas, 0) if trainset.controls else None
         x, weights = trainset.features.to(trainset.device), trainset.on_device(weights)
         self.data = TrainingRows(x, v, weights, train, validation, count * (1 - share), trainset.extend, trainset.units)
 
-        def loss(u: Tensor, index: Tensor) -> Tensor:
-            return objective.loss(u.reshape(folds, -1, u.shape[-1]), index.reshape(folds, -1)).reshape(index.shape)
+        def of_replicas(loss: RowLoss) -> RowLoss:
+            return lambda u, index: loss(u.reshape(folds, -1, u.shape[-1]), index.reshape(folds, -1)).reshape(
+                index.shape
+            )
 
         def gradient(u: Tensor, index: Tensor) -> Tensor:
             assert objective.gradient is not None
@@ -79,7 +86,10 @@ class Contest:
 
         self.objective, self.outputs = objective, len(objective.structure.sees)
         if self.replicas > 1:
-            self.objective = replace(objective, loss=loss, gradient=objective.gradient and gradient)
+            loss, uncentred = of_replicas(objective.loss), objective.uncentred and of_replicas(objective.uncentred)
+            self.objective = replace(
+                objective, loss=loss, uncentred=uncentred, gradient=objective.gradient and gradient
+            )
         if objective.gradient is None:
             table = tabulated_gradient(self.objective.loss, self.data, self.outputs)
             self.objective = replace(self.objective, gradient=table)
@@ -89,7 +99,7 @@ class Contest:
         self.constant_loss = self.pooled(self.data.mean(losses))
         self.entries: dict[str, Entry] = {}
         self.finals: list[Stages[None]] = []
-        self._losses: dict[str, Tensor] = {}
+        self._constant = Entry([], 0.0, start, self.constant_loss)
 
     @cached_property
     def size(self) -> int:
@@ -104,14 +114,51 @@ class Contest:
     def generators(self, name: str) -> list[Generator]:
         return [Generator().manual_seed(seed) for seed in self.seeds(name)]
 
-    def note(self, rival: str, loss: Tensor) -> None:
-        """Keep a rival's least validation loss (folds,)."""
-        self._losses[rival] = torch.fmin(self._losses.get(rival, loss), loss)
+    def add(
+        self, name: str, learned: Sequence[Learned | None], prior: float, judged: Sequence[Tensor] | None = None
+    ) -> None:
+        """Enter a candidate. In replicas where it has None, an earlier entry of that name stands.
 
-    def to_beat(self, rival: str) -> Tensor:
-        """The least validation loss of the other rivals and the constant model: (folds,)."""
-        others = [loss for name, loss in self._losses.items() if name != rival]
-        return torch.stack([self.constant_loss, *others]).amin(0)
+        One that went on to learn from the validation rows gives its outputs on them from before that, as `judged`.
+        """
+        old = self.entries.get(name) or replace(self._constant, learned=[None] * self.size)
+        outputs, kept = old.outputs.clone(), [new or earlier for new, earlier in zip(learned, old.learned, strict=True)]
+        for replica, (own, rows) in enumerate(zip(learned, self.data.validation, strict=True)):
+            if own is not None:
+                v = None if self.data.v is None else self.data.v[replica]
+                outputs[replica, : len(rows)] = (
+                    judged[replica] if judged else own.function.evaluate(self.data.x, rows, v)
+                )
+        ran = self.constant_loss.new_tensor([each is not None for each in kept[:: self.replicas]]).bool()
+        loss = self.pooled(self.data.mean(self._losses(outputs))).nan_to_num(torch.inf, torch.inf, torch.inf)
+        self.entries[name] = Entry(kept, prior, outputs, loss.where(ran, torch.inf))
+
+    def learned(self, name: str, replica: int) -> Learned | None:
+        return self.entries[name].learned[replica] if name in self.entries else None
+
+    def adds(self, name: str) -> Tensor:
+        """Whether an entry is worth more training: it found what the series missed, or there is none. (folds,)."""
+        if SERIES not in self.entries:
+            return torch.ones_like(self.constant_loss, dtype=torch.bool)
+        leader = self.entries[SERIES].outputs
+        mixed = leader.lerp(self.entries[name].outputs, MIX)
+        fall, error = self.fall(self._losses(leader), self._losses(mixed), torch.ones_like(self.first_noise))
+        return ~(fall <= CLEAR_ERRORS * error)
+
+    def noise_left(self) -> Tensor:
+        """The least share of the constant fit's noise that any entry leaves, or 1 if it has no scale: (folds,)."""
+        left = [torch.ones_like(self.constant_loss)]
+        for entry in self.entries.values() if self.objective.rescale else ():
+            gradient = self.objective.gradient_at(entry.outputs.mT, self.data.watched)
+            left.append(self.pooled(self.data.mean(gradient.square().sum(1)) / self.first_noise).nan_to_num(1.0))
+        return torch.stack(left).amin(0)
+
+    def clusters(self, replica: int, rows: Tensor) -> Tensor | None:
+        """For some of a replica's rows, their clusters' numbers from 0, if there are clusters."""
+        if (part := self._places[replica]) is None:
+            return None
+        places = part.places.new_zeros(len(self.data.x)).index_copy_(0, part.rows, part.places)
+        return places[rows.to(places.device)].unique(return_inverse=True)[1].to(rows.device)
 
     def pooled(self, values: Tensor) -> Tensor:
         """The mean over each fold's replicas: (folds × replicas,) → (folds,)."""
@@ -122,12 +169,13 @@ class Contest:
         mean, error = self.data.mean_and_error((before - after) / noise[:, None])
         return self.pooled(mean), (self.pooled(error.square()) / self.replicas).sqrt()
 
-    def derivatives(self, index: Tensor) -> Derivatives:
+    def derivatives(self, index: Tensor, *, centred: bool = True) -> Derivatives:
         """The loss and its gradient for these rows (folds or folds × replicas, rows), at several outputs each."""
+        loss = self.objective.loss if centred else self.objective.uncentred or self.objective.loss
 
         def at(u: Tensor) -> tuple[Tensor, Tensor]:
             rows = index[:, None].expand(u.shape[:3]).reshape(self.size, -1)
-            losses, gradient = losses_and_gradients(self.objective.loss, u.reshape(*rows.shape, -1), rows)
+            losses, gradient = losses_and_gradients(loss, u.reshape(*rows.shape, -1), rows)
             return losses.view(u.shape[:3]), gradient.reshape(u.shape)
 
         return at
@@ -136,10 +184,8 @@ class Contest:
         """Those whose curvature can be measured by moving all rows at once: none, if unit effects would absorb that."""
         return list(outputs) if self.data.units is None else []
 
-    def evaluated(self, learned: Learned, replica: int, rows: Tensor) -> Tensor:
-        """The outputs of the function of the replica at this position: (rows, outputs), float32."""
-        v = None if self.data.v is None else self.data.v[replica]
-        return learned.function.evaluate(self.data.x, rows, v).float()
+    def _losses(self, outputs: Tensor) -> Tensor:
+        return self.objective.loss(outputs, self.data.watched)
 
 
 class Candidate(Protocol):

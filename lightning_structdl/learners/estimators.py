@@ -16,7 +16,7 @@ from lightning_structdl.core.components import describe, rebuild
 from lightning_structdl.core.exceptions import InputError, require
 from lightning_structdl.core.records import Record
 from lightning_structdl.learners.base import Learned, Weights
-from lightning_structdl.learners.contest import Contest, Entry
+from lightning_structdl.learners.contest import Contest
 from lightning_structdl.networks.descent import Stages
 from lightning_structdl.networks.features import Features
 from lightning_structdl.networks.rows import padded
@@ -129,7 +129,7 @@ class OwnRegressor:
             fitted, lessons = zip(*each.values(), strict=True)
             stored = RegressorWeights(describe(self.regressor), seed, positions, x, list(lessons))
             learned.append(Learned(Regressors(stored, fitted), stored))
-        contest.entries[self.name] = Entry(learned, OWN_PRIOR)
+        contest.add(self.name, learned, OWN_PRIOR)
 
 
 def seeded_clone(regressor: Any, seed: int) -> Any:

@@ -9,7 +9,7 @@ from torch.nn.functional import linear, silu
 from lightning_structdl.core.records import Record
 from lightning_structdl.learners.base import PlainWeights
 from lightning_structdl.networks.bank import Bank
-from lightning_structdl.networks.inputs import Inputs, columns, extended
+from lightning_structdl.networks.inputs import Inputs
 
 
 @dataclass(frozen=True)
@@ -18,14 +18,12 @@ class TowerWeights(Record):
 
     Attributes:
         positions: The features that it reads; None for the controls.
-        found: Its jumps, products and interactions, as `extended` takes them.
         outputs: The outputs that it adds to.
         weights, biases: Those of the first layer with the skip below it, and then of each further hidden layer.
         head: From the last hidden layer to the outputs; None if there are no hidden layers.
     """
 
     positions: Tensor | None
-    found: list[Tensor]
     outputs: list[int]
     weights: list[Tensor]
     biases: list[Tensor]
@@ -33,13 +31,12 @@ class TowerWeights(Record):
     relu: bool
 
     @classmethod
-    def of(cls, inputs: Inputs, bank: Bank, position: int, fold: int) -> "TowerWeights":
-        """The network at this position in the bank, which is that of this fold of the inputs."""
+    def of(cls, inputs: Inputs, bank: Bank, position: int) -> "TowerWeights":
+        """The network at this position in the bank."""
         own, first = {name: each[position] for name, each in bank.weights.items()}, bank.gated_first()[position]
         layers = range(1, bank.shape.depth)
         return cls(
             None if inputs.controls else inputs.positions,
-            [each[fold : fold + 1] for each in inputs.found],
             inputs.outputs,
             [first[:, 1 : 1 + len(inputs.gate_of)], *(own[f"weight_{layer}"] for layer in layers)],
             [first[:, 0], *(own[f"bias_{layer}"][:, 0] for layer in layers)],
@@ -49,8 +46,9 @@ class TowerWeights(Record):
 
     def __call__(self, x: Tensor) -> Tensor:
         """(rows, features or controls) → (rows, its own outputs)."""
-        x = x if self.positions is None else columns(x, self.positions)
-        both = linear(extended(x[None], self.found)[0], self.weights[0], self.biases[0])
+        if self.positions is not None and len(self.positions) < x.shape[1]:
+            x = x.index_select(1, self.positions)
+        both = linear(x, self.weights[0], self.biases[0])
         if self.head is None:
             return both
         activation, width = torch.relu if self.relu else silu, self.head.shape[1]

@@ -10,19 +10,26 @@ from lightning_structdl.core.components import Component
 from lightning_structdl.core.exceptions import require, unknown
 from lightning_structdl.learners.base import Learned, TrainingSet
 from lightning_structdl.learners.blend import blended
-from lightning_structdl.learners.contest import Candidate, Contest, Entry
+from lightning_structdl.learners.contest import Candidate, Contest
 from lightning_structdl.learners.estimators import OWN_PRIOR, Holder, OwnRegressor
-from lightning_structdl.learners.ladders import LINEAR, NETWORK, WIDE
+from lightning_structdl.learners.ladders import NETWORK, WIDE_NETWORK
 from lightning_structdl.learners.network import NetworkLearner
+from lightning_structdl.learners.series import ADAPTIVE, LINEAR
 from lightning_structdl.learners.trees import Trees
 from lightning_structdl.networks.descent import Stages
 from lightning_structdl.networks.minibatch import Objective
 from lightning_structdl.networks.mlp import MLP, as_network
 
-BUILT_IN: dict[str, Candidate] = {"network": NETWORK, "linear": LINEAR, "wide": WIDE, "trees": Trees()}
-"""In this order: the later ones are dropped early if they trail the earlier."""
-AUXILIARY = 2
-"""A regression of one fitted function on another is smooth and has no noise, so only so many of them are tried."""
+BUILT_IN: dict[str, Candidate] = {
+    "wide": WIDE_NETWORK,
+    "series": ADAPTIVE,
+    "network": NETWORK,
+    "trees": Trees(),
+    "linear": LINEAR,
+}
+"""In this order: the series takes its indices from the wide network, and the rest stop unless they add to it."""
+AUXILIARY = ("series", "network")
+"""A regression of one fitted function on another is smooth and has no noise, so only these are tried, if given."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class OwnNetwork:
         learned = yield from NetworkLearner(self.network).train(
             contest.trainset, contest.objective, contest.data, generators
         )
-        contest.entries[self.name] = Entry(list(learned), OWN_PRIOR)
+        contest.add(self.name, learned, OWN_PRIOR)
 
 
 class Stack(Component):
@@ -44,8 +51,8 @@ class Stack(Component):
     Each fold chooses on its own validation rows, and for each parameter. The constant model is always a candidate.
 
     Args:
-        candidates: Any of 'network', 'linear', 'wide' and 'trees', which together are the default; MLPs; torch
-            modules; and regressors with scikit-learn's interface, such as LightGBM's.
+        candidates: Any of 'series', 'network', 'wide', 'trees' and 'linear', which together are the default; MLPs;
+            torch modules; and regressors with scikit-learn's interface, such as LightGBM's.
     """
 
     def __init__(self, candidates: Sequence[Any] = tuple(BUILT_IN)) -> None:
@@ -78,10 +85,11 @@ class Stack(Component):
         ]
         # A forest's residuals on its own training rows are far too small, so then every row is held out once.
         contest = Contest(trainset, objective, complete=any(isinstance(each, OwnRegressor) for each in own))
-        built_in = [each for name, each in BUILT_IN.items() if name in self.candidates]
-        for candidate in (built_in if trainset.extend else built_in[:AUXILIARY]) + own:
+        names = [name for name in BUILT_IN if name in self.candidates]
+        names = names if trainset.extend else [name for name in names if name in AUXILIARY] or names
+        for candidate in [BUILT_IN[name] for name in names] + own:
             yield from candidate.enter(contest)
-        for final in reversed(contest.finals):
+        for final in contest.finals:
             yield from final
         return blended(contest)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from lightning_structdl.learners.base import Learned, PlainWeights
-from lightning_structdl.learners.contest import Contest, Entry
+from lightning_structdl.learners.contest import Contest
 from lightning_structdl.networks.descent import Stages
 from lightning_structdl.networks.minibatch import LEAST_NOISE
 from lightning_structdl.networks.rows import padded
@@ -15,34 +15,17 @@ from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.numerics.stacking import PROBE
 from lightning_structdl.numerics.trees import RIDGE, Cuts, grow, leaf_sums, leaves_of
 
-LOOK = 4
-"""Every so many rounds a fold decides whether to go on."""
-LEAST_GAIN, REACH = 0.001, 4.0
-"""A fall in loss below this, in units of the noise, is none. Trees that trail by so many of their last gains stop."""
+BINS, DEPTH, RATE = 32, 4, 0.3
+"""The cuts along each column, a tree's depth, and the share of its Newton step that a leaf takes."""
+LOOK, TRIAL, ROUNDS = 4, 4, 120
+"""Every so many rounds a fold decides whether to go on. After so many it must add to the series. And the most."""
+LEAST_GAIN, PATIENCE = 0.001, 2
+"""A fall in loss below this, in units of the noise, is none. Boosting ends after so many looks in a row with none."""
 MAX_ROWS, MAX_OUTPUTS = 20_000, 6
 """The rows that trees are grown on, and the outputs that choose one tree's cuts in turn. They bound a round's time."""
 LONGEST_STEP = 3.0
 """A leaf's Newton step is cut to this, in units of the noise, since the curvature is only that at the start."""
-LEAD = 0.02
-"""Quick trees that lead all other candidates by so much, in units of the noise, are grown again with care."""
-NAME, PRIOR = "trees", 1.5
-
-
-@dataclass(frozen=True)
-class Growth:
-    """How trees are grown. Boosting ends after `patience` looks in a row with no gain, or after `rounds`."""
-
-    bins: int
-    depth: int
-    rate: float
-    patience: int
-    rounds: int
-
-
-QUICK = Growth(bins=32, depth=4, rate=0.3, patience=1, rounds=40)
-"""Enough to tell whether trees suit the data, and to add to a stack that others lead."""
-CAREFUL = Growth(bins=256, depth=5, rate=0.25, patience=2, rounds=160)
-"""For folds that trees lead. Coarse cuts misplace a jump alike in θ and in Λ, which leaves confounding."""
+NAME, PRIOR = "trees", 1.0
 
 
 @dataclass(frozen=True)
@@ -70,14 +53,14 @@ class Boosting:
     on the treatment's residual, as the networks' is, or trees would leak confounding into the slopes.
     """
 
-    def __init__(self, contest: Contest, growth: Growth) -> None:
+    def __init__(self, contest: Contest) -> None:
         data, features = contest.data, contest.trainset.features
         distinct = data.thinned(MAX_ROWS)
         rows = padded([distinct])[0]
-        self.contest, self.growth, self.rows, x = contest, growth, len(rows), data.x[rows]
+        self.contest, self.rows, x = contest, len(rows), data.x[rows]
         plain = {seen: features.positions(seen, plain=True) for seen in contest.objective.structure.groups}
         self.groups = [
-            (Cuts(x, plain[seen], growth.bins) if seen else None, outputs)
+            (Cuts(x, plain[seen], BINS) if seen else None, outputs)
             for seen, outputs in contest.objective.structure.groups.items()
         ]
         self.columns, self.watched = x.T.contiguous(), data.x[data.watched].mT
@@ -87,7 +70,8 @@ class Boosting:
         self.weights = (trains * data.weights[rows] / data.mean_weight).float()[:, None]
         self.outputs = x.new_zeros(contest.size, contest.outputs, self.index.shape[1])
         self.curvature, self.coupling = self._curvatures()
-        self.noise = torch.ones_like(contest.constant_loss)
+        self.best, self.noise, self.rounds = contest.constant_loss, torch.ones_like(contest.constant_loss), 0
+        self.stalled = self.lengths = torch.zeros_like(self.best, dtype=torch.long)
         self.trees: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def _curvatures(self) -> tuple[Tensor, Tensor]:
@@ -102,57 +86,58 @@ class Boosting:
         curvature = changes[:, 1:].square().mean(3).sqrt().mean(1, keepdim=True).clamp_min(1)
         return self.weights * curvature, self.weights * changes[:, 0].mT
 
-    def run(self, active: Tensor) -> tuple[list[Learned | None], Tensor]:
-        """The trees of each replica of the active folds, and each fold's validation loss."""
-        contest, data, goal = self.contest, self.contest.data, self.contest.objective
-        best, to_beat = contest.constant_loss, contest.to_beat(NAME)
-        stalled = lengths = torch.zeros_like(best, dtype=torch.long)
-        for number in range(1 + self.growth.rounds):
-            gradient = goal.gradient_at(self.outputs, self.index)
-            if number and number % LOOK == 0:
-                loss = contest.pooled(
-                    data.mean(goal.loss(self.outputs[..., self.rows :].mT.contiguous(), data.watched))
-                )
-                left = contest.pooled(data.mean(gradient[..., self.rows :].square().sum(1)) / contest.first_noise)
-                self.noise = torch.where(active & goal.rescale, left.clamp(LEAST_NOISE, 1), self.noise)
-                gain = best - loss
-                better = active & (gain > 0)
-                best, lengths = torch.where(better, loss, best), lengths.masked_fill(better, len(self.trees))
-                stalled = torch.where(gain > LEAST_GAIN * self.noise, 0, stalled + 1)
-                active = active & (stalled < self.growth.patience) & (best - to_beat < REACH * gain.clamp_min(0))
-                if not active.any():
-                    break
-            # Rows that a fold does not learn from have no weight, and their gradient may be anything.
-            residuals = (gradient[..., : self.rows] * self.weights).neg_().nan_to_num_(0.0, 0.0, 0.0)
-            for cuts, outputs in self.groups:
-                self._add_tree(cuts, outputs, residuals[:, outputs], number)
+    def run(self, active: Tensor, rounds: int) -> list[Learned | None]:
+        """Grow the trees of the active folds, up to so many rounds in all. Returns each replica's best so far."""
+        contest = self.contest
+        while self.rounds < rounds and (active := active & (self.stalled < PATIENCE)).any():
+            for _ in range(LOOK):
+                gradient = contest.objective.gradient_at(self.outputs, self.index)
+                # Rows that a fold does not learn from have no weight, and their gradient may be anything.
+                residuals = (gradient[..., : self.rows] * self.weights).neg_().nan_to_num_(0.0, 0.0, 0.0)
+                for cuts, outputs in self.groups:
+                    self._add_tree(cuts, outputs, residuals[:, outputs], self.rounds)
+                self.rounds += 1
+            self._look(active, gradient[..., self.rows :])
         parts = [torch.stack(each, dim=1) for each in zip(*self.trees, strict=True)]
         found: list[Learned | None] = []
-        for fold, length in enumerate(lengths.repeat_interleave(contest.replicas).tolist()):
+        for fold, length in enumerate(self.lengths.repeat_interleave(contest.replicas).tolist()):
             weights = TreeWeights(contest.outputs, *(each[fold, :length] for each in parts))
             found.append(Learned(weights, weights) if length else None)
-        return found, best
+        return found
 
+    def _look(self, active: Tensor, gradient: Tensor) -> None:
+        """Note which folds gained, given the gradient (folds, outputs, rows) on the watched rows."""
+        contest, data, goal = self.contest, self.contest.data, self.contest.objective
+        loss = contest.pooled(data.mean(goal.loss(self.outputs[..., self.rows :].mT.contiguous(), data.watched)))
+        left = contest.pooled(data.mean(gradient.square().sum(1)) / contest.first_noise)
+        self.noise = torch.where(active & goal.rescale, left.clamp(LEAST_NOISE, 1), self.noise)
+        gain = (self.best - loss).where(active, 0.0)
+        self.best, self.lengths = (
+            torch.where(gain > 0, loss, self.best),
+            self.lengths.masked_fill(gain > 0, len(self.trees)),
+        )
+        self.stalled = torch.where(gain > LEAST_GAIN * self.noise, 0, self.stalled + active)
+
+    @torch.inference_mode()
     def _add_tree(self, cuts: Cuts | None, outputs: list[int], residuals: Tensor, number: int) -> None:
         """Outputs that see nothing get a tree that sends every row to its first leaf, and a full step."""
-        depth = self.growth.depth
         folds, statistics = len(residuals), torch.cat([residuals, self.curvature], dim=1)
-        features, leaves = self.index.new_zeros(folds, 2**depth - 1), torch.zeros_like(self.index[:, : self.rows])
+        features, leaves = self.index.new_zeros(folds, 2**DEPTH - 1), torch.zeros_like(self.index[:, : self.rows])
         thresholds = torch.full_like(features, torch.inf, dtype=residuals.dtype)
         if cuts:
             turn = [(number * MAX_OUTPUTS + at) % len(outputs) for at in range(MAX_OUTPUTS)]
             choosing = statistics if len(outputs) <= MAX_OUTPUTS else statistics[:, [*turn, -1]]
-            features, thresholds, leaves = grow(cuts, self.columns, choosing, depth)
+            features, thresholds, leaves = grow(cuts, self.columns, choosing, DEPTH)
         steps = self._steps(statistics, leaves, outputs)
         leaves = torch.cat([leaves, leaves_of(self.watched, features, thresholds)], dim=1)
-        values = steps.new_zeros(folds, self.contest.outputs, 2**depth)
+        values = steps.new_zeros(folds, self.contest.outputs, 2**DEPTH)
         values[:, outputs] = steps
         self.outputs += values.gather(2, leaves[:, None].expand_as(self.outputs))
         self.trees.append((features, thresholds, values.mT))
 
     def _steps(self, statistics: Tensor, leaves: Tensor, outputs: list[int]) -> Tensor:
         """(folds, outputs, leaves): a full Newton step in each output's level, and a share of one in each leaf."""
-        sums = leaf_sums(statistics, leaves, 2**self.growth.depth)
+        sums = leaf_sums(statistics, leaves, 2**DEPTH)
         pulls, sizes, ratios = sums[:, :-1], sums[:, -1:] + RIDGE, None
         if outputs[0] == 0 and len(outputs) > 1:
             # Within a leaf the intercept is profiled out, or the slopes would take up what it has yet to learn.
@@ -164,9 +149,7 @@ class Boosting:
         # Cuts chosen for one output are mostly noise to another, which moves the less.
         explained = (own.square() * sizes).sum(2, keepdim=True)
         shares = (explained / explained.amax(1, keepdim=True).clamp_min(TINY_FLOAT32)).sqrt()
-        steps = level.clamp(-LONGEST_STEP, LONGEST_STEP) + self.growth.rate * shares * own.clamp(
-            -LONGEST_STEP, LONGEST_STEP
-        )
+        steps = level.clamp(-LONGEST_STEP, LONGEST_STEP) + RATE * shares * own.clamp(-LONGEST_STEP, LONGEST_STEP)
         if ratios is not None:
             steps[:, 0] -= (ratios * steps[:, 1:]).sum(1)
         return steps
@@ -175,16 +158,7 @@ class Boosting:
 class Trees:
     def enter(self, contest: Contest) -> Stages[None]:
         yield from ()
-        boosting = Boosting(contest, QUICK)
-        learned, loss = boosting.run(torch.ones_like(contest.constant_loss, dtype=torch.bool))
-        contest.entries[NAME] = Entry(learned, PRIOR)
-        contest.note(NAME, loss)
-        contest.finals.append(self._again(contest, loss, boosting.noise))
-
-    def _again(self, contest: Contest, quick: Tensor, noise: Tensor) -> Stages[None]:
-        yield from ()
-        leading = (contest.to_beat(NAME) - quick) / noise > LEAD
-        if leading.any():
-            learned, loss = Boosting(contest, CAREFUL).run(leading)
-            contest.entries[f"{NAME}, finer"] = Entry(learned, PRIOR)
-            contest.note(NAME, loss)
+        boosting = Boosting(contest)
+        contest.add(NAME, boosting.run(torch.ones_like(contest.constant_loss, dtype=torch.bool), TRIAL), PRIOR)
+        if (adds := contest.adds(NAME)).any():
+            contest.add(NAME, boosting.run(adds, ROUNDS), PRIOR)

@@ -173,11 +173,16 @@ class CrossFitModule(Fittable, LightningModule):
             return
         optimizer, taken = cast(LightningOptimizer, self.optimizers()), taken_settings(self.trainer)
         backward = self.manual_backward if taken.watches_backward else torch.autograd.backward
+        counter = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress  # Its `global_step`.
         for _ in range(min(EPOCH, descent.rounds[0] - descent.step)):
-            descent.prepare_step(optimizer.optimizer)
-            descent.find_gradients(backward)
-            self.configure_gradient_clipping(optimizer.optimizer, taken.clip_value, taken.clip_algorithm)
-            optimizer.step()
+            if not taken.watches_steps and descent.step_alone():
+                counter.increment_ready()
+                counter.increment_completed()
+            else:
+                descent.prepare_step(optimizer.optimizer)
+                descent.find_gradients(backward)
+                self.configure_gradient_clipping(optimizer.optimizer, taken.clip_value, taken.clip_algorithm)
+                optimizer.step()
             descent.advance()
         for name, loss in zip(("train_loss", "val_loss"), descent.epoch_losses, strict=True):
             if not math.isnan(loss):  # `RunLogging` passes these on, so that a logger's failure costs no fit.

@@ -13,6 +13,7 @@ from lightning_structdl.networks.descent import EPOCH
 from lightning_structdl.networks.training import OPTIMIZERS
 
 _UNSET_EPOCHS = 1000  # What Lightning puts in place of max_epochs=None.
+_OWN_CODE = ("lightning_structdl.", "pytorch_lightning.core.", "pytorch_lightning.callbacks.callback")
 _VALIDATION = "each fold watches its own validation rows after every epoch (see the model's training.validation)"
 _BATCHES = "each fold draws its own batches (see the model's training.batch_size and training.steps)"
 _IN_TURN = "a fit trains several networks in turn, each with its own optimiser (see the model's training)"
@@ -42,12 +43,14 @@ class Taken:
     Attributes:
         step_limit: `max_epochs` and `max_steps`, as a cap on θ's steps in each pass.
         watches_backward: Whether a hook needs to see each backward pass, which otherwise goes straight to torch.
+        watches_steps: Whether a hook, a clip or the user's optimiser has a part in each step.
     """
 
     step_limit: int | None = None
     clip_value: float | None = None
     clip_algorithm: str | None = None
     watches_backward: bool = False
+    watches_steps: bool = False
 
 
 _TAKEN: WeakKeyDictionary[Trainer, Taken] = WeakKeyDictionary()
@@ -80,13 +83,19 @@ def _take_settings(trainer: Trainer, given: list[Callback]) -> None:
     before, epochs = _TAKEN.get(trainer, Taken()), trainer.max_epochs or 0
     limits = [limit for limit in (trainer.max_steps, EPOCH * epochs * (epochs != _UNSET_EPOCHS)) if limit > 0]
     watchers = [(trainer.lightning_module, LightningModule), *((each, Callback) for each in given)]
-    hooks = ("backward", "on_before_backward", "on_after_backward")
-    _TAKEN[trainer] = Taken(
-        min(limits, default=before.step_limit),
-        trainer.gradient_clip_val or before.clip_value,
-        trainer.gradient_clip_algorithm,
-        any(hasattr(base, hook) and is_overridden(hook, each, base) for each, base in watchers for hook in hooks),
-    )
+    clip = trainer.gradient_clip_val or before.clip_value
+
+    def watched(*hooks: str) -> bool:
+        return any(
+            hasattr(base, hook) and not getattr(getattr(each, hook), "__module__", "").startswith(_OWN_CODE)
+            for each, base in watchers
+            for hook in hooks
+        )
+
+    backward = watched("backward", "on_before_backward", "on_after_backward")
+    steps = watched("on_before_optimizer_step", "configure_optimizers", "configure_gradient_clipping", "clip_gradients")
+    limit = min(limits, default=before.step_limit)
+    _TAKEN[trainer] = Taken(limit, clip, trainer.gradient_clip_algorithm, backward, backward or steps or bool(clip))
     trainer.fit_loop.max_epochs = trainer.fit_loop.epoch_loop.max_steps = -1
     trainer.gradient_clip_val = None
 

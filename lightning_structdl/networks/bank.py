@@ -13,9 +13,12 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import pad, silu
 
 from lightning_structdl.networks.penalty import GATE_KNEE, GATE_STRENGTH, RELAXATION
+from lightning_structdl.networks.training import BETAS
 
 ALIGNMENT = 16
 """Sizes are multiples of this, so that vector instructions round a fold's numbers alike wherever they lie."""
+EPSILON = 1e-8
+"""Adam's usual guard on its divisor."""
 
 
 def aligned(size: int) -> int:
@@ -68,7 +71,8 @@ class Bank(nn.Module):
         self.sizes |= {"head": (outputs, width)} if shape.depth else {}
         self.sizes |= {"gates": (1, aligned(1 + len(gate_of.unique())))} if shape.gated else {}
         total = folds * sum(map(math.prod, self.sizes.values()))
-        self.flat, self.gradient, self.decay = torch.zeros(3, total, dtype=torch.float32, device=gate_of.device)
+        buffers = torch.zeros(5, total, dtype=torch.float32, device=gate_of.device)
+        self.flat, self.gradient, self.decay, self.mean, self.mean_square = buffers
         self.weights, self.gradients = self.views(self.flat), self.views(self.gradient)
         self.trained = {name: nn.Parameter(each) for name, each in self.weights.items()}
         for name, parameter in self.trained.items():
@@ -106,6 +110,9 @@ class Bank(nn.Module):
             each.fill_(0.0 if name.startswith(("bias", "gates")) else strength)
         decay["first"][:, self.width :] *= RELAXATION if relaxed else 1.0
         decay["first"][..., 0] = 0
+        if relaxed and self.shape.gated:
+            self.gradients["gates"].zero_()
+            self.views(self.mean)["gates"].zero_()
 
     def gated_first(self) -> Tensor:
         """The first layer and the skip, times the gates."""
@@ -114,6 +121,7 @@ class Bank(nn.Module):
         self.open = self.weights["gates"].index_select(2, self.gate_of)
         return self.weights["first"] * self.open
 
+    @torch.inference_mode()
     def forward(self, x: Tensor) -> Tensor:
         """The outputs for inputs `with_constant`: (folds, rows, inputs) → (folds, outputs, rows)."""
         # Rows run along the last dimension inside: products with few outputs are several times faster that way.
@@ -129,8 +137,9 @@ class Bank(nn.Module):
         self.saved = x, totals, units
         return torch.baddbmm(output, weights["head"], units[-1]) if units else output
 
+    @torch.inference_mode()
     def backward(self, gradient: Tensor) -> None:
-        """Set the parameters' gradients, penalty included, from that of the last outputs (folds, outputs, rows)."""
+        """Find the weights' gradients, penalty included, from that of the last outputs (folds, outputs, rows)."""
         weights, gradients, (x, totals, units) = self.weights, self.gradients, self.saved
         both = gradient.new_empty(self.folds, self.width + self.outputs, x.shape[1])
         gradient = both[:, self.width :].copy_(gradient)
@@ -152,8 +161,21 @@ class Bank(nn.Module):
                 moved[..., 0] = 0
             first *= self.open
         self.gradient.addcmul_(self.decay, self.flat)
+
+    def expose_gradients(self) -> None:
+        """Leave them in the parameters, for hooks and for any optimiser."""
         for name, parameter in self.trained.items():
-            parameter.grad = None if name == "gates" and self.relaxed else gradients[name]
+            parameter.grad = None if name == "gates" and self.relaxed else self.gradients[name]
+
+    @torch.inference_mode()
+    def adam_step(self, rate: float, step: int) -> None:
+        """Step number `step` from 1, in a few operations on the whole buffer."""
+        first, second = (1 - beta**step for beta in BETAS)
+        self.mean.lerp_(self.gradient, 1 - BETAS[0])
+        self.mean_square.mul_(BETAS[1]).addcmul_(self.gradient, self.gradient, value=1 - BETAS[1])
+        self.flat.addcdiv_(
+            self.mean, self.mean_square.sqrt().add_(EPSILON * second**0.5), value=-rate * second**0.5 / first
+        )
 
     def _through_activation(self, gradient: Tensor, total: Tensor, out: Tensor) -> None:
         if self.shape.relu:

@@ -42,14 +42,22 @@ class Descent(ABC):
     def finished(self) -> bool:
         return not self.rounds
 
+    @property
+    def decay(self) -> float:
+        """The share of the first learning rate that is left."""
+        return (1 + math.cos(math.pi * (self.step / self.rounds[0]))) / 2
+
+    def step_alone(self) -> bool:
+        """Take a whole step without an optimiser or any hook, if there is such a way. Returns whether there is."""
+        return False
+
     def make_optimizer(self) -> torch.optim.Optimizer:
         return self.training.make_optimizer(each for each in self.networks.parameters() if each.requires_grad)
 
     def prepare_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Clear the gradients, and lower the learning rate along a cosine from the optimiser's first one."""
         for group in optimizer.param_groups:
-            first = group.setdefault("initial_lr", group["lr"])
-            group["lr"] = first * (1 + math.cos(math.pi * (self.step / self.rounds[0]))) / 2
+            group["lr"] = group.setdefault("initial_lr", group["lr"]) * self.decay
             for parameter in group["params"]:
                 parameter.grad = None
 

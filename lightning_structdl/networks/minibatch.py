@@ -48,6 +48,7 @@ class Objective:
         step_limit: The most steps that it may take.
         attack: What replaces the loss in training steps, under an adversary.
         gradient: The loss's gradient in closed form, which spares a stack's candidates the autodiff.
+        uncentred: If the loss's gradient is centred, the same loss with its true gradient, for Newton's method.
     """
 
     purpose: str
@@ -57,6 +58,7 @@ class Objective:
     step_limit: int | None = None
     attack: Attack | None = None
     gradient: RowGradient | None = None
+    uncentred: RowLoss | None = None
 
     def gradient_at(self, outputs: Tensor, index: Tensor) -> Tensor:
         """As a `RowGradient`, by the quickest way."""

@@ -1,7 +1,8 @@
 """The descent of the built-in candidate networks, in which only the loss goes through autodiff."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
@@ -11,7 +12,7 @@ from lightning_structdl.networks.descent import Backward, Descent
 from lightning_structdl.networks.inputs import Inputs
 from lightning_structdl.networks.minibatch import CLEAR_LOSS, LEAST_NOISE, MOST_LOSS, Objective
 from lightning_structdl.networks.rows import TrainingRows
-from lightning_structdl.networks.training import Training
+from lightning_structdl.networks.training import BETAS, Training
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,19 @@ class Round:
     batch: int
     rate: float
     penalty: float
+
+
+class _Adam(torch.optim.Adam):
+    """The banks' own step as an optimiser, so that hooks see it and change nothing by being there."""
+
+    def __init__(self, parameters: Iterable[nn.Parameter], rate: float, update: Callable[[float], None]) -> None:
+        super().__init__(parameters, rate, BETAS)
+        self.update = update
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        found = closure() if closure else None
+        self.update(self.param_groups[0]["lr"])
+        return found
 
 
 class TunedDescent(Descent):
@@ -52,28 +66,44 @@ class TunedDescent(Descent):
         super().__init__(goal.purpose, Training(learning_rate=plan.rate), [plan.steps], len(data.train))
         self.towers, self.folds, self.objective, self.data, self.first_noise = towers, folds, goal, data, first_noise
         self.networks, self.strength = nn.ModuleList(bank for _, bank in towers), plan.penalty / data.count
-        self.batches = data.batches(plan.batch, generators)
+        self.rate, self.batches = plan.rate, data.batches(plan.batch, generators)
         self.looked_at = torch.cat([data.watched, data.spaced(plan.batch)], dim=1)
         self.watched = [inputs.read(self.looked_at[folds], folds) for inputs, _ in towers]
         self.best, self.noise = [bank.flat.clone() for _, bank in towers], torch.ones_like(first_noise)
         self.weights, self.batch_weight = data.weights.float(), data.mean_weight * plan.batch
         self.opening = self.midway = self.best_losses = self._validate()[0]
 
-    def find_gradients(self, backward: Backward) -> None:
+    def step_alone(self) -> bool:
+        self.find_gradients(None)
+        self._update(self.rate * self.decay)
+        return True
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return _Adam(self.networks.parameters(), self.rate, self._update)
+
+    def _update(self, rate: float) -> None:
+        for _, bank in self.towers:
+            bank.adam_step(rate, self.step + 1)
+
+    def find_gradients(self, backward: Backward | None) -> None:
+        """The banks' gradients. Given a way to differentiate, they are left in the parameters too."""
         if self.step in (0, self.rounds[0] // 2):
             for _, bank in self.towers:
                 bank.penalise(self.strength, relaxed=self.step > 0)
         index, goal = next(self.batches), self.objective
         own, shares = self._of_those_training(index), self.weights.take(index) * self.scale
         outputs = self._outputs([inputs.read(own, self.folds) for inputs, _ in self.towers])
-        if goal.gradient is None:
-            outputs = outputs.mT.contiguous().requires_grad_()
-            outputs.register_hook(lambda gradient: self._backward(gradient.mT))
-            backward((goal.loss(outputs, index) * shares).sum(), inputs=[outputs])
-            return
-        self._backward(goal.gradient(outputs, index) * shares[:, None])
-        if backward is not torch.autograd.backward:  # Hooks are to see every step, though nothing is left to do.
-            backward((goal.loss(outputs.mT, index) * shares).sum().requires_grad_())
+        if goal.gradient is not None:
+            gradient = goal.gradient(outputs, index) * shares[:, None]
+        else:
+            point = outputs.mT.clone(memory_format=torch.contiguous_format).requires_grad_()
+            gradient = torch.autograd.grad(goal.loss(point, index), point, shares)[0].mT
+        self._backward(gradient)
+        if backward is not None:
+            for _, bank in self.towers:
+                bank.expose_gradients()
+            if backward is not torch.autograd.backward:  # Hooks are to see every step, though nothing is left to do.
+                backward((goal.loss(outputs.mT, index) * shares).sum().requires_grad_())
 
     def end_epoch(self) -> None:
         (losses, training), data = self._validate(), self.data
@@ -122,7 +152,7 @@ class TunedDescent(Descent):
 
     def _validate(self) -> tuple[Tensor, Tensor]:
         """The watched rows' losses, and the mean loss of some training rows. It also updates the noise."""
-        goal, outputs, watched = self.objective, self._outputs(self.watched), self.data.watched.shape[1]
+        goal, outputs, watched = self.objective, self._outputs(self.watched).clone(), self.data.watched.shape[1]
         losses = goal.loss(outputs.mT.contiguous(), self.looked_at)
         if goal.rescale:
             gradient = goal.gradient_at(outputs[..., :watched], self.data.watched)

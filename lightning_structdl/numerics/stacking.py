@@ -12,6 +12,8 @@ MOST_WEIGHT = 1.5
 """The weights of an output sum to at most this. Above 1 they undo shrinkage that all the candidates share."""
 SHARED_SPREAD, OWN_SPREAD = 0.25, 0.12
 """Before any evidence: the standard deviation of a candidate's weight, and of one output's about that."""
+CHANCE_GAIN = 3.0
+"""Weights leave the prior only by as far as they gain more than this, and 1 for each output, as a χ² statistic."""
 ITERATIONS = 3
 """Newton steps. One is exact for squared loss, and the weights are far noisier than what three leave."""
 PROBE, LEAST_CURVATURE = 0.2, 0.02
@@ -92,7 +94,10 @@ def stacking_weights(
             loss, length = torch.where(fine, found[0], loss), torch.where(fine, length, length / 3)
             pairs = zip((trial, *found[1:]), (weights, gradient, curvature), strict=True)
             weights, gradient, curvature = (torch.where(fine[:, None, None], new, old) for new, old in pairs)
-    return weights
+    # James and Stein: so many degrees of freedom would gain this much from noise alone.
+    statistic = 2 * count * (expanded(prior[..., None].expand_as(weights))[0] - loss) / noise.clamp_min(1e-9)
+    trusted = (1 - (CHANCE_GAIN + size) / statistic.nan_to_num(torch.inf).clamp_min(1)).clamp_min(0)
+    return prior[..., None].lerp(weights, trusted[:, None, None])
 
 
 def _solved(grams: Tensor, pulls: Tensor, present: Tensor) -> Tensor:

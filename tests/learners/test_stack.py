@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from pytorch_lightning import Callback
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
@@ -49,7 +50,7 @@ def default(frame):
 
 def test_the_summary_and_the_report_show_each_candidates_loss_and_weight(default, tmp_path):
     figures, lines = default.diagnostics["learners"], default.summary().splitlines()
-    for name in ("network, penalty 30", "network, penalty 3", "linear", "wide network", "trees", "constant", "stack"):
+    for name in ("series", "network, penalty 30", "linear", "wide network", "trees", "constant", "stack"):
         (line,) = [each for each in lines if each.startswith(f"{name}  ")]
         for purpose in ("propensity", "theta"):
             assert f"{figures[f'{purpose}/{name}/loss']:.3f} {weight(default, name, purpose):4.0%}" in line
@@ -78,11 +79,33 @@ def test_a_fold_does_not_depend_on_those_beside_it():
     np.testing.assert_allclose(together.scores, apart.scores, atol=1e-9)
 
 
+def test_a_network_climbs_its_ladder_where_no_series_leads(frame):
+    names = {key.split("/")[1] for key in fit(sd.Linear(learner="network"), frame).diagnostics["learners"]}
+    assert {"network, penalty 30", "network, penalty 3"} <= names
+
+
+def test_a_hook_sees_every_step_and_changes_nothing(default, frame):
+    class Counter(Callback):
+        steps = 0
+
+        def on_before_optimizer_step(self, trainer, module, optimizer):
+            self.steps += all(each.grad is None or each.grad.isfinite().all() for each in module.parameters())
+
+    class Last(Callback):
+        def on_fit_end(self, trainer, module):
+            self.step = trainer.global_step
+
+    counter, last = Counter(), Last()
+    np.testing.assert_array_equal(fit(sd.Linear(), frame, folds=3, callbacks=[counter]).scores, default.scores)
+    fit(sd.Linear(), frame, folds=3, callbacks=[last])
+    assert counter.steps == last.step >= 200
+
+
 def test_trees_win_on_nested_thresholds_and_the_line_on_a_line():
     frame = confounded(lambda x: x[0] - 2 * x[1], noise=0.3)
     stepped = confounded(lambda x: np.where(x[0] > 0, np.where(x[1] > 0.3, 2.0, -1), np.where(x[2] > -0.2, -2, 1)))
     on_steps, on_line = (fit(sd.Linear(learner=["linear", "trees"]), each) for each in (stepped, frame))
-    assert weight(on_steps, "trees") + weight(on_steps, "trees, finer") > 0.8
+    assert weight(on_steps, "trees") > 0.8
     assert weight(on_line, "linear") > 2 * weight(on_line, "trees")
     assert weight(on_steps, "linear") < 0.2
 
@@ -102,7 +125,7 @@ def test_a_noisy_outcome_gets_the_scores_own_error(default):
     assert "shared_error" not in default.diagnostics
 
 
-@pytest.mark.parametrize("learner", ["trees", "wide", LinearRegression()], ids=str)
+@pytest.mark.parametrize("learner", ["series", "trees", "wide", LinearRegression()], ids=str)
 def test_restrictions_hold_for_every_kind_of_candidate(learner, frame):
     rules = {"t": {"constant": True}, "intercept": {"covariates": ["x0", "x1"]}}
     result = fit(sd.Linear(learner=learner, restrictions=rules), frame)
@@ -186,7 +209,7 @@ def test_a_regressor_that_its_settings_do_not_describe_asks_for_the_model(frame,
 
 def test_the_config_says_which_learner_was_used(default, frame):
     stored = default.config["model"]["init_args"]
-    assert stored["learner"]["init_args"]["candidates"] == ["network", "linear", "wide", "trees"]
+    assert stored["learner"]["init_args"]["candidates"] == ["wide", "series", "network", "trees", "linear"]
     assert stored["network"] is None is stored["training"]
     one = fit(sd.Linear(training=sd.Training(steps=2)), frame)
     assert one.config["model"]["init_args"]["learner"] is None

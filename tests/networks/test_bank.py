@@ -7,11 +7,11 @@ from torch.nn.functional import silu, softplus
 
 from lightning_structdl.networks.bank import Bank, Shape, with_constant
 from lightning_structdl.networks.features import Features
-from lightning_structdl.networks.interactions import NONE, find_interactions, interactions_of
 from lightning_structdl.networks.minibatch import losses_and_gradients
 from lightning_structdl.networks.penalty import GATE_KNEE, GATE_STRENGTH, RELAXATION
 from lightning_structdl.networks.quadratic import tabulated_gradient
 from lightning_structdl.networks.rows import TrainingRows
+from lightning_structdl.networks.training import BETAS
 
 
 def normal(*shape, seed=0):
@@ -47,6 +47,7 @@ def test_the_backward_pass_is_that_of_autodiff(shape, relaxed):
     outputs, gradients = by_autodiff(bank, x, upstream, 0.3, relaxed)
     torch.testing.assert_close(bank.forward(x), outputs)
     bank.backward(upstream)
+    bank.expose_gradients()
     if shape.gated:
         gradients["gates"][..., 0] = 0  # The constant's gate stays open.
     for name, parameter in bank.named_parameters():
@@ -80,16 +81,12 @@ def test_only_a_quadratic_loss_gets_a_table(of_error, quadratic):
         torch.testing.assert_close(gradient(u.mT, index).mT, losses_and_gradients(loss, u, index)[1])
 
 
-def test_three_covariates_have_one_interaction():
-    x = normal(500, 3)
-    found = find_interactions(x, [0, 1, 2], x.prod(1, keepdim=True))
-    assert sorted(found[found != NONE].tolist()) == [0, 1, 2]
-
-
-@pytest.mark.parametrize("factors", [[], [2, 5, 17], [1, 4, 9, 12]])
-def test_an_interaction_of_high_order_is_found_and_noise_is_not(factors):
-    x = normal(1500, 20)
-    product = x[:, factors].prod(1) if factors else torch.zeros(1500)
-    found = find_interactions(x, list(range(20)), (product + x[:, 0] + normal(1500, seed=1))[:, None])
-    assert sorted(found[found != NONE].tolist()) == factors
-    torch.testing.assert_close(interactions_of(x[None], found[None])[0].sum(1), product)
+def test_a_banks_own_step_is_adam():
+    bank = Bank(Shape(16, 2), torch.tensor([0, 1]), outputs=1, folds=2)
+    plain = bank.flat.clone().requires_grad_()
+    optimizer = torch.optim.Adam([plain], lr=0.05, betas=BETAS)
+    for step in range(1, 5):
+        plain.grad = bank.gradient.copy_(normal(len(plain), seed=step)).clone()
+        optimizer.step()
+        bank.adam_step(0.05, step)
+    torch.testing.assert_close(bank.flat, plain.detach())

@@ -1,0 +1,149 @@
+"""Which terms enter a penalised least-squares problem, and how far each is shrunk.
+
+The problem is to minimise ½ β′(G + diag λ)β − b′β. A term is either absent or large (a spike and a slab: George and
+McCulloch 1993), and its penalty λ shrinks it as the posterior mean would, given the other terms. These matrices are
+small, and NumPy spends less than torch on each operation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+LEAST_SHARE = 0.08
+"""A term that would keep less than this share of its least-squares coefficient is left out."""
+COLLINEAR = 1e-4
+"""A term with less than this share of its variance left, beside the others, adds nothing that float32 can tell."""
+JITTER, MOST_PENALTY = 1e-6, 1e4
+"""Limits on a penalty, relative to the term's own curvature, that keep the system well conditioned."""
+LENIENCY = 0.5
+"""A term is tried if its χ² statistic passes this multiple of its cost. To stay, it needs about twice its cost."""
+UPDATES = 2
+"""Each solves the system once. Penalties go on from where the last Newton step left them, so a few are enough."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """G and b, and for each term the following.
+
+    Attributes:
+        noise: The variance of its entry of b, over its entry of G's diagonal.
+        cost: The log odds against it, before any evidence. A term with −∞ is not penalised.
+        family: Terms with the same number from 0 may all be small together, and so shrink by no more than a ridge
+            whose strength they estimate. Others have −1.
+    """
+
+    gram: Array
+    pull: Array
+    noise: Array
+    cost: Array
+    family: NDArray[np.int64]
+
+    def of(self, terms: list[int]) -> "Problem":
+        at = np.array(terms)
+        return Problem(
+            self.gram.take(at, 0).take(at, 1), *(each[at] for each in (self.pull, self.noise, self.cost, self.family))
+        )
+
+
+def log_odds(statistic: Array, cost: Array) -> Array:
+    """That a term is large, given its squared t statistic, under the normal prior that suits it best."""
+    statistic = np.maximum(statistic, 1.0)
+    return (statistic - 1 - np.log(statistic)) / 2 - cost
+
+
+def chance(odds: Array) -> Array:
+    return (1 + np.tanh(odds / 2)) / 2
+
+
+def kept_share(statistic: Array, cost: Array) -> Array:
+    """The posterior mean of a coefficient over its least-squares estimate."""
+    return chance(log_odds(statistic, cost)) * (1 - 1 / np.maximum(statistic, 1.0 + 1e-9))
+
+
+def entrants(problem: Problem, penalties: Array, most: int) -> list[int]:
+    """Forward selection among the terms after those that have `penalties`.
+
+    It is lenient, since a term that adds little may yet replace several.
+    """
+    old, gram = len(penalties), problem.gram
+    through = _inverse(gram[:old, :old], penalties) @ gram[:old, old:]
+    left, pull = gram[old:, old:] - gram[old:, :old] @ through, problem.pull[old:] - problem.pull[:old] @ through
+    noise, cost, least = problem.noise[old:], problem.cost[old:], COLLINEAR * gram.diagonal()[old:] + 1e-12
+    found: list[int] = []
+    while len(found) < min(most, len(pull)):
+        own = left.diagonal()
+        worth = np.where(own > least, pull**2 / (np.maximum(own, least) * noise) - LENIENCY * cost, -np.inf)
+        if not worth[best := int(worth.argmax())] > 1:
+            break
+        found.append(old + best)
+        along = left[best] / own[best]
+        pull, left = pull - along * pull[best], left - along[:, None] * left[best]
+    return found
+
+
+def survivors(problem: Problem, penalties: Array) -> tuple[list[int], Array]:
+    """Backward elimination among the terms of no family. Returns those that stay, and a first penalty for each."""
+    judged = (problem.family < 0) & np.isfinite(problem.cost)
+    penalties = np.where(judged, COLLINEAR * problem.gram.diagonal(), penalties)
+    inverse, places = _inverse(problem.gram, penalties), np.flatnonzero(judged)
+    estimate, inverse = (inverse @ problem.pull)[places], inverse[places][:, places]
+    noise, cost, stays = problem.noise[places], problem.cost[places].copy(), np.ones(len(judged), dtype=bool)
+    while len(places):
+        own = inverse.diagonal().clip(1e-30)
+        statistic = estimate**2 / (own * noise)
+        worst = int((statistic - 2 * cost).argmin())
+        if cost[worst] == -np.inf or kept_share(statistic[worst], cost[worst]) > LEAST_SHARE:
+            share = kept_share(statistic, problem.cost[places]).clip(LEAST_SHARE)
+            penalties[places] = (1 - share) / (share * own)
+            break
+        stays[places[worst]], cost[worst], along = False, -np.inf, inverse[worst] / own[worst]
+        estimate, inverse = estimate - along * estimate[worst], inverse - along[:, None] * inverse[worst]
+    return np.flatnonzero(stays).tolist(), penalties[stays]
+
+
+def shrink(problem: Problem, penalties: Array) -> tuple[Array, Array, Array]:
+    """The penalties after some updates, and each term's kept share and squared t statistic."""
+    size, free = problem.gram.diagonal().clip(1e-12), np.isinf(problem.cost)
+    for _ in range(UPDATES):
+        penalties = penalties.clip(JITTER * size, MOST_PENALTY * size)
+        inverse = _inverse(problem.gram, penalties)
+        # What each term would have with no penalty of its own: its curvature beside the others, and its coefficient.
+        curvature = (1 / inverse.diagonal() - penalties).clip(JITTER * size)
+        estimate, variance = inverse @ problem.pull / (inverse.diagonal() * curvature), problem.noise / curvature
+        spread = _spreads(estimate, variance, problem)
+        statistic = estimate**2 / (variance + spread)
+        small = spread / (variance + spread)
+        share = (small + (1 - small) * kept_share(statistic, problem.cost)).clip(1 / MOST_PENALTY, 1)
+        # Half way, since terms that stand in for each other would otherwise leave together and return together.
+        penalties = np.where(free, 0.0, np.sqrt(penalties * curvature * (1 - share) / share))
+    return penalties.clip(JITTER * size), np.where(free, 1.0, share), estimate**2 / variance
+
+
+def solve(problem: Problem, penalties: Array) -> Array:
+    return _inverse(problem.gram, penalties) @ problem.pull
+
+
+def _spreads(estimate: Array, variance: Array, problem: Problem) -> Array:
+    """For each term, the variance of its family's small coefficients, by Fisher scoring. Zero for a term with none."""
+    family, squares = problem.family + 1, estimate**2
+    spread = np.where(family > 0, variance, 0.0)
+    for _ in range(UPDATES):
+        total = variance + spread
+        weights = chance(-log_odds(squares / total, problem.cost)) / total**2
+        sums, sizes = np.bincount(family, weights * (squares - variance)), np.bincount(family, weights)
+        spread = (sums / sizes.clip(1e-30)).clip(0)[family] * (family > 0)
+    return spread
+
+
+def _inverse(gram: Array, penalties: Array) -> Array:
+    """Raises LinAlgError unless the penalised system is positive definite."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    factor, failed = dpotrf(gram + np.diag(penalties + JITTER * gram.diagonal() + 1e-12), lower=True)
+    if failed:
+        raise np.linalg.LinAlgError
+    root: Array = dtrtri(factor, lower=True)[0]
+    return root.T @ root

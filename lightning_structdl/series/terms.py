@@ -1,0 +1,161 @@
+"""The terms of a series: products of columns, and of steps and kinks along them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_structdl.core.records import Record
+
+SHARP = 1e-20
+"""The width of a step that is not spread out."""
+
+
+class Kind(IntEnum):
+    """A column is a covariate, a cosine of one's rank, a weighted sum of covariates, or a control.
+
+    A fit must be additive and continuous in the controls, so they have no products and no steps.
+    """
+
+    PLAIN, WAVE, INDEX, CONTROL = range(4)
+
+
+class Form(IntEnum):
+    """A column itself; a step that is 1 above its knot, or below, or ±1; and a kink that grows above it, or below."""
+
+    VALUE, ABOVE, BELOW, SIGN, RISE, FALL = range(6)
+
+
+LINEAR_KINDS = (Kind.PLAIN, Kind.CONTROL)
+STEPS = (Form.ABOVE, Form.BELOW, Form.SIGN)
+_LINES = {
+    Form.VALUE: (1.0, 0.0, -math.inf, math.inf),
+    Form.ABOVE: (1.0, 0.5, 0.0, 1.0),
+    Form.BELOW: (-1.0, 0.5, 0.0, 1.0),
+    Form.SIGN: (2.0, 0.0, -1.0, 1.0),
+    Form.RISE: (1.0, 0.0, 0.0, math.inf),
+    Form.FALL: (-1.0, 0.0, 0.0, math.inf),
+}
+"""Each form is a clipped line: its slope, its height at the knot, and its least and greatest value."""
+
+
+class Factor(NamedTuple):
+    """A function of one column. A step is a ramp of this `width`, which is how uncertain its knot is."""
+
+    column: int
+    form: Form = Form.VALUE
+    knot: float = 0.0
+    width: float = 1.0
+
+    @property
+    def rise(self) -> float:
+        """For a step, its value above the knot less its value below."""
+        return _LINES[self.form][0]
+
+
+Term = tuple[Factor, ...]
+"""A product of factors, in sorted order. With none it is the constant."""
+
+
+def times(term: Term, factor: Factor) -> Term:
+    return tuple(sorted((*term, factor)))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a series reads.
+
+    Attributes:
+        sources: For each column, the first column of its covariate.
+        seen: (outputs, columns), whether each output may depend on it.
+        freedom: For each index, about how many of its weights were fitted.
+    """
+
+    kinds: list[Kind]
+    sources: list[int]
+    seen: list[list[bool]]
+    freedom: dict[int, float]
+
+    def of_kind(self, *kinds: Kind) -> list[int]:
+        return [column for column, kind in enumerate(self.kinds) if kind in kinds]
+
+    def permit(self, term: Term, output: int) -> bool:
+        return all(self.seen[output][factor.column] for factor in term)
+
+    def is_line(self, term: Term) -> bool:
+        """Whether the term is one of the classical linear model's."""
+        return len(term) == 1 and term[0].form == Form.VALUE and self.kinds[term[0].column] in LINEAR_KINDS
+
+
+@dataclass(frozen=True)
+class Member:
+    """A term of the series, for one output.
+
+    Attributes:
+        penalty: Its ridge.
+        statistic: Its squared t statistic beside the others.
+        chance: That it belongs in the series.
+    """
+
+    term: Term
+    output: int
+    penalty: float = 0.0
+    coefficient: float = 0.0
+    statistic: float = 0.0
+    chance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Basis(Record):
+    """Terms as tensors.
+
+    Attributes:
+        columns: (factors,), the column that each reads.
+        lines: (5, factors, 1), its knot, slope, height, and least and greatest value. The first factor is 1.
+        places: (order, terms), the factors of each term.
+    """
+
+    columns: Tensor
+    lines: Tensor
+    places: Tensor
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], device: torch.device) -> Self:
+        numbers: dict[Factor, int] = {}
+        order = max(map(len, terms)) or 1
+        places = [
+            [numbers.setdefault(factor, len(numbers) + 1) for factor in term] + [0] * (order - len(term))
+            for term in terms
+        ]
+        lines = [(each.knot, each.rise / each.width, *_LINES[each.form][1:]) for each in numbers]
+        return cls(
+            torch.as_tensor(np.array([0, *(each.column for each in numbers)]), device=device),
+            torch.as_tensor(np.array([(0, 0, 1, 1, 1), *lines], np.float32).T[..., None].copy(), device=device),
+            torch.as_tensor(np.array(places).T.copy(), device=device),
+        )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """(columns, rows) → (terms, rows)."""
+        knot, slope, height, least, greatest = self.lines
+        factors = x.index_select(0, self.columns).sub_(knot).mul_(slope).add_(height).clamp_(least, greatest)
+        values = factors.index_select(0, self.places[0])
+        for place in self.places[1:]:
+            values *= factors.index_select(0, place)
+        return values
+
+
+def evaluate(terms: Sequence[Term], x: Tensor) -> Tensor:
+    """(columns, rows) → (terms, rows)."""
+    return Basis.of(terms, x.device)(x)
+
+
+def coefficients_of(members: Sequence[Member], outputs: int, device: torch.device) -> Tensor:
+    """(outputs, members)."""
+    found = np.zeros((outputs, len(members)), dtype=np.float32)
+    found[[each.output for each in members], range(len(members))] = [each.coefficient for each in members]
+    return torch.as_tensor(found, device=device)
