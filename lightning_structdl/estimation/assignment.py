@@ -11,7 +11,7 @@ from lightning_structdl.specification.model import Specification
 
 MAX_CELLS = 12
 """A treatment with more distinct rows than this is a dose, and not a set of arms."""
-FIRST_LOOK = 2_000
+FIRST_LOOK = 200
 """So many rows are enough to rule out most doses, without sorting all."""
 
 

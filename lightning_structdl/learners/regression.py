@@ -1,5 +1,6 @@
 """Conditional means and probabilities given a learner's inputs: by a network, by least squares or by scikit-learn."""
 
+from lightning_structdl.numerics.floors import floors_of, with_floors
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -103,7 +104,11 @@ def classify(trainset: TrainingSet, purpose: str, classes: Tensor) -> Stages[lis
     structure = trainset.unrestricted(1 if count == 2 else count)
     learned = yield from trainset.fit(Objective(purpose, structure, loss, gradient=gradient if count == 2 else None))
     outputs = (trainset.outputs(each, fold) for fold, each in enumerate(learned))
-    return [(first + factors.T.to(u) * u).softmax(-1) for first, u in zip(starts, outputs, strict=True)]
+    chances = [(first + factors.T.to(u) * u).softmax(-1) for first, u in zip(starts, outputs, strict=True)]
+    if isinstance(trainset.learner, NetworkLearner):  # Its penalty already holds it back.
+        return chances
+    pairs = zip(chances, (part.rows for part in trainset.parts), strict=True)
+    return [with_floors(each, floors_of(each[rows], indicators[rows], trainset.weights[rows])) for each, rows in pairs]
 
 
 def plain_inputs(trainset: TrainingSet, fold: int) -> Tensor:

@@ -89,7 +89,7 @@ class Series:
 
     def enter(self, contest: Contest) -> Stages[None]:
         yield from ()
-        if contest.outputs > MAX_OUTPUTS:
+        if contest.outputs > MAX_OUTPUTS or not contest.data.x.width:
             return
         data = contest.data
         most = max(LEAST_ROWS, round(ROWS_FACTOR * data.count**ROWS_POWER))
