@@ -89,6 +89,8 @@ class Stack(Component):
         names = names if trainset.extend else [name for name in names if name in AUXILIARY] or names
         for candidate in [BUILT_IN[name] for name in names] + own:
             yield from candidate.enter(contest)
+        if not contest.entries:  # There are too many outputs for a series or a linear model, or no covariates.
+            yield from NETWORK.enter(contest)
         for final in contest.finals:
             yield from final
         return blended(contest)

@@ -23,7 +23,7 @@ from lightning_structdl.results.format1 import settings
 from lightning_structdl.simulation import study
 
 COVARIATES = ["age", "income", "score", "region", "member"]
-CANDIDATES = ["network", "linear", "wide", "trees"]
+CANDIDATES = ["wide", "series", "network", "trees", "linear"]
 COMMAND = [
     *("fit", "--model", "Linear", "--model.folds_per_pass", "1", "--data.table", "people.csv"),
     *("--data.outcome", "spend", "--data.treatment", "price", "--data.covariates", str(COVARIATES)),
