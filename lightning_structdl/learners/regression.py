@@ -1,6 +1,5 @@
 """Conditional means and probabilities given a learner's inputs: by a network, by least squares or by scikit-learn."""
 
-from lightning_structdl.numerics.floors import floors_of, with_floors
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +17,7 @@ from lightning_structdl.networks.features import Features
 from lightning_structdl.networks.minibatch import Objective
 from lightning_structdl.networks.mlp import MLP
 from lightning_structdl.networks.rows import pick
+from lightning_structdl.numerics.floors import floors_of, with_floors
 from lightning_structdl.numerics.guards import TINY_SCALE
 
 MIN_CHANCE = 1e-9
