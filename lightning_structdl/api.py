@@ -21,7 +21,7 @@ def fit(
     resume: str | os.PathLike[str] | FoldStore | None = None,
     **trainer: Any,
 ) -> Result:
-    """Cross-fit a model and estimate its targets. No file is written unless asked, and `model` is left as it was.
+    """Cross-fit a model and estimate its targets. No file is left unless asked for, and `model` is left as it was.
 
     Args:
         model: Such as `Logit()`.

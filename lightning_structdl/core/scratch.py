@@ -3,10 +3,12 @@
 The file has no name, and vanishes with the last of its arrays or with the process. Forked ranks share its pages.
 """
 
+import ctypes
 import math
 import mmap
 import os
 import shutil
+import sys
 import tempfile
 import weakref
 from contextlib import suppress
@@ -75,6 +77,13 @@ def release() -> None:
     for each in list(_MAPS) if hasattr(mmap, "MADV_DONTNEED") else ():
         with suppress(OSError):
             each.madvise(mmap.MADV_DONTNEED)
+
+
+def trim() -> None:
+    """Hand back freed memory too, which glibc otherwise keeps if it came in pieces of under 32 MB."""
+    release()
+    if _MAPS and sys.platform == "linux" and (malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        malloc_trim(0)
 
 
 def free_disk() -> int:

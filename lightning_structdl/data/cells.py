@@ -184,4 +184,6 @@ def _matches(text: pd.Series, pattern: str) -> pd.Series:
 
 
 def _floats(column: pd.Series) -> pd.Series:
+    if column.dtype == np.float64:  # A copy would bring a large table into memory.
+        return column.copy(deep=False)
     return pd.Series(column.to_numpy(dtype="float64", na_value=np.nan), column.index, name=column.name)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_structdl.core.exceptions import listing, require, unknown
 from lightning_structdl.core.progress import tracked
-from lightning_structdl.core.scratch import memory, release
+from lightning_structdl.core.scratch import memory, release, trim
 from lightning_structdl.data import cells, checks, codes
 from lightning_structdl.data.clusters import identifier_notes, read_clusters
 from lightning_structdl.data.covariates import Encoder, check_features, refuse_infinite
@@ -53,7 +53,7 @@ def prepare(table: pd.DataFrame, roles: Roles, sources: dict[str, set[str]], not
     w = torch.from_numpy(weights)
     sample = Sample(frame, layout, encoder, y, t, x, w, first, selected, notes, originals, panel, second)
     notes += identifier_notes(frame, roles, dict(list(clusters.items())[: 1 + sample.is_crossed]))
-    release()
+    trim()
     return sample
 
 

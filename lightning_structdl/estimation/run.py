@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from lightning_structdl.core.records import Record, pack, unpack
-from lightning_structdl.core.scratch import Scratch
+from lightning_structdl.core.scratch import Scratch, trim
 from lightning_structdl.data.folds import Fold
 from lightning_structdl.estimation.fingerprint import Fingerprint, fingerprint
 from lightning_structdl.estimation.plan import Pass, Plan
@@ -57,6 +57,7 @@ class Run:
         """Go on to the next training, if the stages under way need another."""
         self.descent = None if self._stages is None else next(self._stages, None)
         self._stages = self._stages if self.descent else None
+        trim()
 
     def estimate_lambda(self) -> None:
         """Begin on Λ, if θ has just been fitted."""
@@ -70,6 +71,7 @@ class Run:
             for position, fold in enumerate(self.current.folds):
                 self.keep({fold.name: self.current.score(position)})
             self.current = None
+            trim()
 
     def keep(self, finished: Mapping[str, Record]) -> None:
         """Add copies of these records, on the CPU, and out of memory if those of all the folds will be large."""

@@ -53,8 +53,8 @@ class Sensitivity:
         require(
             TOPIC in source.diagnostics,
             f"sensitivity analysis is not available for {listing(run.labels)}. It needs a target that reads the "
-            "parameters and that the fit itself does not define, such as Contrast or MarginalEffect. A run with "
-            "millions of rows or very many estimates must be asked for fewer at once, with `estimate`.",
+            "parameters and that the fit itself does not define, such as Contrast or MarginalEffect. A large run "
+            "with very many estimates must be asked for fewer at once, with `estimate`.",
         )
         return cls(replace(run, diagnostics=run.diagnostics | {TOPIC: source.diagnostics[TOPIC]}))
 

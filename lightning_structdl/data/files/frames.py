@@ -116,12 +116,18 @@ def _read(parts: Any, select: Selection | None) -> pd.DataFrame:
             chosen = set(select([*names, *(str(name) for name in index.names if name is not None)]))
             names = [name for name in names if name in chosen]
         require_room(rows * len(names) * CELL_BYTES, f"{rows:,} rows of {len(names):,} columns")
-        columns = (_from_arrow(parts.to_table(columns=[name])).iloc[:, 0] for name in tracked(names, "reading"))
-        frame = table_of(columns, index, len(names))
+        frame = table_of((_column(parts, name) for name in tracked(names, "reading")), index, len(names))
         pa.default_memory_pool().release_unused()
     if stored := (parts.schema.metadata or {}).get(b"PANDAS_ATTRS"):
         frame.attrs = json.loads(stored)
     return frame
+
+
+def _column(parts: Any, name: str) -> pd.Series:
+    """On one thread, since Arrow keeps what each of its threads has once used."""
+    pa.default_memory_pool().release_unused()
+    table = parts.to_table(columns=[name], use_threads=False, memory_pool=pa.system_memory_pool())
+    return _from_arrow(table).iloc[:, 0]
 
 
 def _is_parquet(file: Path) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 from lightning_structdl.core.exceptions import InferenceWarning, InputError, OverlapWarning, listing, require
 from lightning_structdl.core.progress import tracked
 from lightning_structdl.core.records import Record
+from lightning_structdl.core.scratch import trim
 from lightning_structdl.data.covariates import Encoder
 from lightning_structdl.data.dataset import Dataset
 from lightning_structdl.data.folds import Fold
@@ -112,6 +113,7 @@ class StructuralPlan(Plan[Specification]):
             ]
             for check in tracked(checks, "checking the fit"):
                 check()
+                trim()
         if self.method.control is not None:
             splittings = cast(list[list[StructuralRecord]], self.splittings(records))
             self.method.control.diagnose_instruments(splittings, self.model, findings, self.space.classical)
