@@ -31,6 +31,8 @@ MAX_OUTPUTS = 16
 """Each row's Hessian has the square of the outputs. With more than this they are left to the other candidates."""
 PROBE = 0.1
 """Curvature is a difference of gradients over this distance, which suits kinks too."""
+REACH = 0.5
+"""In a new row, a term may pass the range that it had in training by this share of that range."""
 SLOPE_ROWS = 256
 """A network's slopes on so many rows show the directions in which it changes."""
 UNMOVED = 1e-3
@@ -39,7 +41,7 @@ UNMOVED = 1e-3
 
 @dataclass(frozen=True)
 class Terms(Record):
-    """A sum of terms, each kept within the range (2, terms, 1) that it had in training, with (outputs, terms)."""
+    """A sum of terms, each kept within limits (2, terms, 1), with coefficients (outputs, terms)."""
 
     basis: Basis
     limits: Tensor
@@ -48,7 +50,8 @@ class Terms(Record):
     @classmethod
     def of(cls, members: Sequence[Member], x: Tensor, outputs: int) -> "Terms":
         basis = Basis.of([each.term for each in members], x.device)
-        limits = torch.stack(basis(x).aminmax(dim=1, keepdim=True))
+        low, high = basis(x).aminmax(dim=1, keepdim=True)
+        limits = torch.stack([low.lerp(high, -REACH), high.lerp(low, -REACH)])
         return cls(basis, limits, coefficients_of(members, outputs, x.device))
 
     def __call__(self, x: Tensor) -> Tensor:
