@@ -14,7 +14,7 @@ from lightning_structdl.learners.contest import Candidate, Contest
 from lightning_structdl.learners.estimators import OWN_PRIOR, Holder, OwnRegressor
 from lightning_structdl.learners.ladders import NETWORK, WIDE_NETWORK
 from lightning_structdl.learners.network import NetworkLearner
-from lightning_structdl.learners.series import ADAPTIVE, LINEAR
+from lightning_structdl.learners.series.candidate import ADAPTIVE, LINEAR
 from lightning_structdl.learners.trees import Trees
 from lightning_structdl.networks.descent import Stages
 from lightning_structdl.networks.minibatch import Objective

@@ -79,11 +79,11 @@ class Screen:
         statistics = (sums - means * totals)[:, :-1].square() / (spread * around.noise[:, None])
         worth = (statistics.nan_to_num_(0.0, 0.0) - self.costs).where(self._permitted(parents), 0.0)
         found: dict[tuple[Term, int], None] = {}
-        sums_, totals_, means_ = (each.cpu().numpy() for each in (sums, totals, means))
+        above, total, share = (each.cpu().numpy() for each in (sums, totals, means))
         for parent, output, number in [*self._leading(worth, 0, 1, count), *self._leading(worth, 1, None, count)]:
             factor = self.factors[number]
             if parents[parent] and factor.form == Form.ABOVE:
-                form = _side(sums_[parent, output, number], totals_[parent, output, 0], means_[parent, 0, number])
+                form = _side(above[parent, output, number], total[parent, output, 0], share[parent, 0, number])
                 factor = factor._replace(form=form)
             found |= {(times(parents[parent], factor), output): None, (parents[parent], output): None}
         return list(found)

@@ -17,6 +17,7 @@ from lightning_structdl.series.expansion import Expansion, group_sums
 from lightning_structdl.series.knots import with_new_knots
 from lightning_structdl.series.prior import costs
 from lightning_structdl.series.proposals import Proposals
+from lightning_structdl.series.shrinkage import as_array
 from lightning_structdl.series.terms import (
     LINEAR_KINDS,
     Columns,
@@ -177,11 +178,9 @@ class Search:
         noise = robust.maximum(around.noise[outputs])
         if not math.isfinite(gram.sum() + pull.sum() + noise.sum()):
             raise np.linalg.LinAlgError
-        arrays = [each.cpu().double().numpy() for each in (gram, pull, noise)]
-        families = [each.output if self.columns.is_line(each.term) else -1 for each in members]
-        return shrinkage.Problem(
-            arrays[0], arrays[1], arrays[2], np.array(costs(members, self.columns)), np.array(families)
-        )
+        families = np.array([each.output if self.columns.is_line(each.term) else -1 for each in members])
+        prior = np.array(costs(members, self.columns))
+        return shrinkage.Problem(as_array(gram), as_array(pull), as_array(noise), prior, families)
 
     def _ordered(self, column: int) -> Tensor:
         if column not in self._orders or self.columns.kinds[column] == Kind.INDEX:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 Array = NDArray[np.float64]
 
@@ -46,6 +47,10 @@ class Problem:
         return Problem(
             self.gram.take(at, 0).take(at, 1), *(each[at] for each in (self.pull, self.noise, self.cost, self.family))
         )
+
+
+def as_array(values: Tensor) -> Array:
+    return values.cpu().double().numpy()
 
 
 def log_odds(statistic: Array, cost: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The series and the linear model as candidates of a stack."""

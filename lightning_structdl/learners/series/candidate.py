@@ -1,0 +1,57 @@
+"""The candidates that are fitted by Newton's method: the linear model, and a series that chooses its own terms."""
+
+from dataclasses import dataclass
+
+from lightning_structdl.core.progress import tracked
+from lightning_structdl.learners.contest import SERIES, Contest
+from lightning_structdl.learners.series.derivatives import RowDerivatives
+from lightning_structdl.learners.series.inputs import MAX_CELLS, MAX_FEATURES, FoldSeries
+from lightning_structdl.networks.descent import Stages
+
+LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
+"""A series learns from so many rows, or from so many times this power of all. Its squared error then falls faster
+than the standard error."""
+ROUNDS = 12
+"""Most searches settle in three. Deep rules and nearly noiseless outcomes take more."""
+MAX_OUTPUTS = 16
+"""Each row's Hessian has the square of the outputs. With more than this they are left to the other candidates."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """`grows` says whether it may have more than straight lines. Beside the series, the linear model has one round."""
+
+    name: str
+    prior: float
+    grows: bool
+
+    def enter(self, contest: Contest) -> Stages[None]:
+        yield from ()
+        if contest.outputs > MAX_OUTPUTS or not contest.data.x.width:
+            return
+        data = contest.data
+        most = max(LEAST_ROWS, round(ROWS_FACTOR * data.count**ROWS_POWER))
+        most = min(most, MAX_CELLS // min(data.x.width, MAX_FEATURES))
+        derivatives = RowDerivatives(contest, [data.thinned(most, rows) for rows in data.train])
+        found = derivatives([None] * contest.size)
+        folds = [FoldSeries(contest, at, derivatives.rows[at], found[at][1], self.grows) for at in range(contest.size)]
+        searches, trial = [each.search for each in folds], SERIES in contest.entries
+        for _ in tracked(range(ROUNDS), f"{contest.objective.purpose}: {self.name}"):
+            for search, (loss, around) in zip(searches, found, strict=True):
+                if not search.finished:
+                    search.improve(loss, around)
+            if trial or all(search.finished for search in searches):
+                break
+            found = derivatives([search.fit.outputs for search in searches])
+        pairs = zip(searches, data.validation, strict=True)
+        outputs = [search.fit.outputs[:, -len(rows) :].T for search, rows in pairs]
+        if not trial:  # Now that it has been judged, it learns from the validation rows too.
+            found = derivatives([search.fit.outputs for search in searches], judged=True)
+            for search, (_, around) in zip(searches, found, strict=True):
+                search.polish(around)
+        contest.add(self.name, [each.learned() for each in folds], self.prior, outputs)
+
+
+LINEAR = Series("linear", prior=0.5, grows=False)
+"""The classical model, with each parameter linear in the covariates."""
+ADAPTIVE = Series(SERIES, prior=8.0, grows=True)
