@@ -2,10 +2,12 @@
 
     python benchmarks/speed.py [--draws 3] [--quick] [--one-network] [CASE ...]
 
-The peers come with the `benchmarks` extra. One that is not installed is skipped.
+The peers come with the `benchmarks` extra. One that is not installed is skipped. So is `acic`, unless
+STRUCTDL_BENCHMARKS names the directory of acic2016.parquet.
 """
 
 import argparse
+import os
 import tempfile
 import warnings
 from dataclasses import dataclass
@@ -24,15 +26,18 @@ WARM_UP_ROWS = 300
 class Case:
     """With `folds` None, each package uses its default: 5 here and in DoubleML, 50 in deep-inference."""
 
+    design: str
     rows: int
     peer: str
     folds: int | None = None
 
 
 CASES = {
-    "linear": Case(2_000, "deep-inference"),
-    "logit": Case(40_000, "deep-inference", folds=5),
-    "binary": Case(2_000, "DoubleML"),
+    "linear": Case("linear", 2_000, "deep-inference"),
+    "logit": Case("logit", 40_000, "deep-inference", folds=5),
+    "binary": Case("binary", 2_000, "DoubleML"),
+    "acic": Case("acic", 4_802, "DoubleML"),
+    "binary_large": Case("binary", 200_000, "DoubleML"),
 }
 
 
@@ -43,7 +48,8 @@ def structdl(
 
     data = sd.CrossFitDataModule(frame, "y", "t", _covariates(frame), **({"folds": folds} if folds else {}))
     model = (sd.Logit if design == "logit" else sd.Linear)(sd.MLP() if learner == "network" else None)
-    row = sd.fit(model, data, sd.AverageParameter("t"), seed=seed, accelerator="cpu").tidy().iloc[0]
+    target = sd.EffectOnTreated() if design == "acic" else sd.AverageParameter("t")
+    row = sd.fit(model, data, target, seed=seed, accelerator="cpu").tidy().iloc[0]
     return row["estimate"], row["std_error"]
 
 
@@ -66,8 +72,12 @@ def double_ml(frame: pd.DataFrame, design: str, folds: int | None, seed: int) ->
 
     np.random.seed(seed)
     trees = {"n_estimators": 200, "learning_rate": 0.03, "num_leaves": 8, "n_jobs": 1, "verbose": -1}
-    data = DoubleMLData(frame, "y", "t", _covariates(frame))
-    model = DoubleMLIRM(data, LGBMRegressor(**trees), LGBMClassifier(**trees), n_folds=folds or 5).fit()
+    frame, score = pd.get_dummies(frame, dtype=float), "ATTE" if design == "acic" else "ATE"
+    data, learners = (
+        DoubleMLData(frame, "y", "t", _covariates(frame)),
+        (LGBMRegressor(**trees), LGBMClassifier(**trees)),
+    )
+    model = DoubleMLIRM(data, *learners, n_folds=folds or 5, score=score).fit()
     return model.coef[0], model.se[0]
 
 
@@ -99,19 +109,31 @@ def installed(name: str) -> list[str]:
     return [OURS, peer]
 
 
-def compare(name: str, draws: int, learner: str, *, quick: bool) -> list[dict[str, object]]:
-    """The packages take turns, and ratios are of neighbouring fits, because a machine's speed drifts."""
+def drawn(design: str, seed: int, rows: int) -> tuple[pd.DataFrame, float]:
+    """A table and its truth. ACIC has five sets, which the seeds go round."""
+    from outside import sets
+
     from lightning_structdl.simulation.catalogue import DESIGNS
 
-    case, design = CASES[name], DESIGNS[name]
+    if design != "acic":
+        return DESIGNS[design].draw(seed, rows), DESIGNS[design].truth
+    frame = sets("acic2016")[seed % len(sets("acic2016"))]
+    return frame.head(rows), float(frame["truth"][0])
+
+
+def compare(name: str, draws: int, learner: str, *, quick: bool) -> list[dict[str, object]]:
+    """The packages take turns, and ratios are of neighbouring fits, because a machine's speed drifts."""
+    case, truths = CASES[name], []
     rows, folds = (WARM_UP_ROWS, 2) if quick else (case.rows, case.folds)
     found = {package: [] for package in installed(name)}
     with tempfile.TemporaryDirectory() as directory:
         table = Path(directory, "table.parquet")
         for seed in range(draws):
-            design.draw(seed, rows).to_parquet(table)
+            frame, truth = drawn(case.design, seed, rows)
+            frame.to_parquet(table)
+            truths.append(truth)
             for package, fits in found.items():
-                fits += in_fresh_process(__file__, package, name, folds or 0, seed, table, learner)
+                fits += in_fresh_process(__file__, package, case.design, folds or 0, seed, table, learner)
     runs = {package: pd.DataFrame(fits) for package, fits in found.items()}
     return [
         {
@@ -122,7 +144,7 @@ def compare(name: str, draws: int, learner: str, *, quick: bool) -> list[dict[st
             "wall_s": each["wall"].median(),
             "cpu_ratio": (each["cpu"] / runs[OURS]["cpu"]).median(),
             "peak_gb": each["peak_gb"].max(),
-            "rmse": ((each["estimate"] - design.truth) ** 2).mean() ** 0.5,
+            "rmse": ((each["estimate"] - truths) ** 2).mean() ** 0.5,
             "std_error": each["std_error"].mean(),
         }
         for package, each in runs.items()
@@ -141,7 +163,10 @@ def main() -> None:
         return work(*args.worker)
     if args.draws < 1 or not set(args.cases) <= set(CASES):
         parser.error(f"give one or more draws, and cases among {', '.join(CASES)}")
-    lines = [line for name in args.cases or CASES for line in compare(name, args.draws, args.learner, quick=args.quick)]
+    names = [name for name in args.cases or CASES if name != "acic" or os.environ.get("STRUCTDL_BENCHMARKS")]
+    if len(names) < len(args.cases or CASES):
+        print("Skipped acic: set STRUCTDL_BENCHMARKS to the directory of its file.")
+    lines = [line for name in names for line in compare(name, args.draws, args.learner, quick=args.quick)]
     print(pd.DataFrame(lines).to_string(index=False, float_format="{:.3f}".format))
 
 

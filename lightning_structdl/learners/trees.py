@@ -65,7 +65,8 @@ class Boosting:
         ]
         self.columns, self.watched = x.T.contiguous(), data.x[data.watched].mT
         self.index = torch.cat([rows.expand(contest.size, -1), data.watched], dim=1)
-        trains = torch.stack([torch.isin(rows, train) for train in data.train])
+        nobody = rows.new_zeros(len(data.x), dtype=torch.bool)
+        trains = torch.stack([nobody.index_fill(0, train, True)[rows] for train in data.train])
         trains[:, len(distinct) :] = False
         self.weights = (trains * data.weights[rows] / data.mean_weight).float()[:, None]
         self.outputs = x.new_zeros(contest.size, contest.outputs, self.index.shape[1])

@@ -1,6 +1,5 @@
 """The Trainer behind `fit`: defaults that write nothing, and a process that is left as it was."""
 
-import gc
 import logging
 import os
 import signal
@@ -141,7 +140,6 @@ def _undisturbed() -> Iterator[None]:
             torch.enable_grad(),
             torch.random.fork_rng(devices=[]),
             warnings.catch_warnings(),
-            _collecting_only_new_objects(),
         ):
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
@@ -156,16 +154,3 @@ def _undisturbed() -> Iterator[None]:
             torch.use_deterministic_algorithms(deterministic)
         if interrupt is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, interrupt)
-
-
-@contextmanager
-def _collecting_only_new_objects() -> Iterator[None]:
-    """A search of all that torch and Lightning have imported for garbage takes as long as a tenth of a small fit."""
-    theirs = gc.get_freeze_count()
-    if not theirs:
-        gc.freeze()
-    try:
-        yield
-    finally:
-        if not theirs:
-            gc.unfreeze()

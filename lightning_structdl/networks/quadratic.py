@@ -3,11 +3,11 @@
 import torch
 from torch import Generator, Tensor
 
-from lightning_structdl.networks.minibatch import KEPT_CELLS, RowGradient, RowLoss, losses_and_gradients
+from lightning_structdl.networks.minibatch import RowGradient, RowLoss, losses_and_gradients
 from lightning_structdl.networks.rows import TrainingRows, pick
 
-MOST_OUTPUTS = 4
-"""A table has about the square of this for each row. Beyond it, autodiff is as fast."""
+MOST_OUTPUTS, MOST_ROWS = 4, 20_000
+"""With more outputs autodiff is as fast, and with more rows the table costs more than a short training gains."""
 REACH, TOLERANCE = 3.0, 1e-4
 """The table must give the gradient at random outputs of this size and its negative, to within this relative error."""
 FIRST_LOOK = 64
@@ -17,7 +17,7 @@ FIRST_LOOK = 64
 def tabulated_gradient(loss: RowLoss, data: TrainingRows, outputs: int) -> RowGradient | None:
     """The loss's gradient without autodiff, if it is an affine function of the outputs in every row; else None."""
     folds, rows = len(data.train), len(data.x)
-    if data.units is not None or outputs > MOST_OUTPUTS or folds * rows * outputs * (outputs + 1) > KEPT_CELLS:
+    if data.units is not None or outputs > MOST_OUTPUTS or rows > MOST_ROWS:
         return None
     index = torch.arange(rows, device=data.x.device).expand(folds, -1)
     if _table(loss, index[:, :FIRST_LOOK], outputs) is None:

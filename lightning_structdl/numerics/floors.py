@@ -11,7 +11,7 @@ from lightning_structdl.numerics.guards import TINY
 
 LOWEST, HIGHEST, LEVELS = 1e-3, 0.6, 40
 """The floors that are tried, as shares of the class's mean chance, and how many."""
-MAX_ROWS = 50_000
+MAX_ROWS = 15_000
 """So many rows place a floor closely enough."""
 
 

@@ -19,8 +19,8 @@ LEAST_ROWS = 5.0
 """Rows' worth of curvature that is added to a term's own, so that a few outliers earn no place on the list."""
 NEIGHBOURS = 2
 """A parent's best so many knots along a column are listed. More would crowd out the others."""
-BLOCK_CELLS = 4_000_000
-"""The factors' values are made for a block of rows at a time, with so many numbers, and are kept if that is all."""
+BLOCK_CELLS, KEPT_BLOCKS = 4_000_000, 2
+"""The factors' values are made for a block of rows at a time, with so many numbers. So many blocks are kept."""
 
 
 def offered(x: Tensor, columns: Columns, promise: Tensor) -> tuple[list[Factor], list[Factor]]:
@@ -59,7 +59,7 @@ class Screen:
         self.costs = x.new_tensor([0.0] * len(x) + [STEP] * len(steps) + [KINK] * len(kinks)) + WAVE * (
             kinds == Kind.WAVE
         )
-        self.kept = list(self._blocks()) if x.shape[1] <= self.block else None
+        self.kept = list(self._blocks()) if x.shape[1] <= KEPT_BLOCKS * self.block else None
 
     def best(self, parents: Sequence[Term], around: Expansion, count: int) -> list[tuple[Term, int]]:
         """About so many promising factors, and so many products with a parent, each with its output."""

@@ -105,7 +105,7 @@ class Search:
 
     def polish(self, around: Expansion) -> None:
         """A last round that tries no new terms, for a loss that counts more rows."""
-        self.grows, self.finished, self._sound = False, False, None
+        self.grows, self.finished, self._sound, self._proposals = False, False, None, None
         self.improve(0.0, around)
 
     def inputs(self, weights: Tensor) -> Tensor:
