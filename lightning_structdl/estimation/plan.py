@@ -21,7 +21,7 @@ from lightning_structdl.specification.model import Model, Sampling
 from lightning_structdl.targets.base import Target
 from lightning_structdl.targets.ratios import as_scored
 
-PASS_CELLS, PASS_FOLDS = 50_000_000, 10
+PASS_CELLS, PASS_FOLDS = 40_000_000, 10
 """By default the passes on a machine hold at most so many numbers, and each so many folds: more would gain no speed."""
 
 M = TypeVar("M", bound=Model)

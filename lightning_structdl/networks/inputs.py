@@ -7,8 +7,10 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from lightning_structdl.networks.bank import with_constant
-from lightning_structdl.networks.minibatch import KEPT_CELLS
 from lightning_structdl.networks.rows import TrainingRows
+
+KEPT_CELLS = 4_000_000
+"""Up to this many numbers, the inputs of all rows are kept, which is faster than making them for each batch."""
 
 
 class Inputs:
