@@ -30,8 +30,8 @@ BLOCK = re.compile(r"(<!-- parse only -->\n)?```(python|bash|yaml)\n(.*?)```", r
 
 
 @pytest.fixture
-def workspace(tmp_path, monkeypatch, request):
-    """A directory with the repository's configs and plugins, where the learners and the largest table are cut down."""
+def workspace(tmp_path, monkeypatch, request, two_folds):
+    """A directory with the repository's configs and plugins, and with fewer folds, learners, steps and rows."""
     for name in ("configs", "plugins"):
         shutil.copytree(ROOT / name, tmp_path / name)
     monkeypatch.chdir(tmp_path)

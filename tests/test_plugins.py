@@ -1,13 +1,10 @@
 """Finding plugins, and the mistakes that `structdl fit` reports."""
 
-import os
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -55,37 +52,6 @@ def estimate(structdl, tmp_path):
         return pd.read_csv(tmp_path / "run" / "estimates.csv")["estimate"][0]
 
     return run
-
-
-def test_an_installed_package_is_fitted_by_its_short_name(tmp_path):
-    source = shutil.copytree(ROOT / "plugins" / "structdl-weibull", tmp_path / "source")
-    install = [
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-build-isolation",
-        "--no-index",
-        "--target",
-        tmp_path / "site",
-        source,
-    ]
-    subprocess.run([sys.executable, "-m", *install], check=True, capture_output=True)
-    random = np.random.default_rng(0)
-    t = random.normal(size=2000)
-    time = np.exp(t / 2) * random.weibull(1.5, len(t))
-    pd.DataFrame({"t": t, "time": time.clip(max=2), "ended": (time < 2) * 1}).to_csv(tmp_path / "spells.csv")
-    command = "fit --model Weibull --data.table spells.csv --data.outcome [time,ended] --data.treatment t --output run"
-    targets = ["--targets", "[{class_path: AverageParameter, init_args: {name: t}}]"]
-    done = subprocess.run(
-        [sys.executable, "-m", "lightning_structdl", *command.split(), *targets],
-        cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": str(tmp_path / "site")},
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert done.returncode == 0, done.stderr
-    assert pd.read_csv(tmp_path / "run" / "estimates.csv")["estimate"][0] == pytest.approx(0.5, abs=0.05)
 
 
 def test_the_guides_model_is_short():

@@ -1,4 +1,4 @@
-"""The configs of the papers' applications at full size, and the examples and their benchmark at reduced size."""
+"""The configs of the papers' applications on all their rows, and the examples and their benchmark at reduced size."""
 
 import runpy
 from pathlib import Path
@@ -31,11 +31,15 @@ def estimates(structdl, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("file", "row", "low", "high", "largest_error"),
-    [("401k.dta", 1, 0.13, 0.19, 0.02), ("loans.csv", 0, -0.35, -0.2, 0.06), ("uninsured.csv", 0, 0.017, 0.024, 0.002)],
+    ("file", "folds", "row", "low", "high", "largest_error"),
+    [
+        ("401k.dta", 5, 1, 0.13, 0.19, 0.02),
+        ("loans.csv", 2, 0, -0.35, -0.2, 0.06),
+        ("uninsured.csv", 2, 0, 0.017, 0.024, 0.002),
+    ],
 )
-def test_configs_on_the_public_data(estimates, public_data, file, row, low, high, largest_error):
-    found = estimates(Path(file).stem, "--data.table", public_data / file).iloc[row]
+def test_configs_on_the_public_data(estimates, public_data, file, folds, row, low, high, largest_error):
+    found = estimates(Path(file).stem, "--data.table", public_data / file, "--data.folds", folds).iloc[row]
     assert low < found.estimate < high and 0 < found.std_error < largest_error
 
 
@@ -84,7 +88,7 @@ def test_an_example_without_its_data_says_where_to_look(script, tmp_path, capsys
     assert "STRUCTDL_DATA" in capsys.readouterr().err
 
 
-def test_heterogeneity_benchmark(script):
+def test_heterogeneity_benchmark(script, two_folds):
     table = script("benchmarks/heterogeneity.py", "--draws", 1, "--rows", 600, "--designs", "binary", "pricing")
     assert len(table) == 7 and not table.failed.any()
     estimates = table[table.family != "test"]
@@ -96,6 +100,6 @@ def test_willingness_to_pay_on_real_trips_is_near_maximum_likelihood(script):
     assert abs(table.estimate[0] + 6.1513) < 2 * 2.2211 and table.std_error[0] < 3 * 2.2211
 
 
-def test_curved_benchmark(script):
+def test_curved_benchmark(script, two_folds):
     table = script("benchmarks/curved.py", "--draws", 1, "--rows", 500, "--designs", "weak_overlap")
     assert not table.failed.any() and (table.rmse < 4 * table.std_error).all()

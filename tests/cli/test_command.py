@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -70,27 +71,44 @@ def test_help_is_short_and_leads_with_what_is_required(structdl, args):
     )
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_it_runs_when_installed_outside_the_checkout(source, tmp_path, table):
-    def run(*command, **options):
-        return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+def test_without_covariates_it_is_least_squares(structdl, table):
+    assert structdl(*FIT, "--output", "run")[0] == 0
+    assert pd.read_csv("run/estimates.csv").estimate[0] == pytest.approx(table.y.cov(table.t) / table.t.var())
 
-    project, site, pip = tmp_path / "project", tmp_path / "site", (sys.executable, "-m", "pip")
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+
+
+def contents(folder, pattern="*"):
+    return {file.relative_to(folder): file.read_bytes() for file in folder.rglob(pattern) if file.is_file()}
+
+
+def test_installed_from_a_wheel_or_git_it_fits_an_installed_plugin_by_its_short_name(tmp_path):
+    """The two installations have the same files, so running one of them is enough."""
+    project, site, from_git = (tmp_path / name for name in ("project", "site", "from_git"))
     shutil.copytree(
         ROOT / "lightning_structdl", project / "lightning_structdl", ignore=shutil.ignore_patterns("__pycache__")
     )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, project)
-    offline = ("--no-deps", "--no-build-isolation", "--no-index")
-    if source == "wheel":
-        run(*pip, "wheel", *offline, str(project))
-        package = str(next(tmp_path.glob("*.whl")))
-    else:
-        for step in ("init", "add .", "-c user.name=test -c user.email=test@example.com commit -m source"):
-            run("git", *step.split(), cwd=project)
-        package = f"git+{project.as_uri()}"
-    run(*pip, "install", *offline, "--target", str(site), package)
-    run(site / "bin/structdl", *FIT, "--output", "run", env={**os.environ, "PYTHONPATH": str(site)})
-    assert pd.read_csv("run/estimates.csv").estimate[0] == pytest.approx(table.y.cov(table.t) / table.t.var())
-    modules = [{file.relative_to(top) for file in (top / "lightning_structdl").rglob("*.py")} for top in (site, ROOT)]
-    assert modules[0] == modules[1]
+    for step in ("init", "add .", "-c user.name=test -c user.email=test@example.com commit -m source"):
+        run("git", *step.split(), cwd=project)
+    plugin = shutil.copytree(ROOT / "plugins" / "structdl-weibull", tmp_path / "plugin")
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation", "--no-index")
+    run(*pip, "wheel", *offline, project)
+    for target, packages in {site: [*tmp_path.glob("*.whl"), plugin], from_git: [f"git+{project.as_uri()}"]}.items():
+        run(*pip, "install", *offline, "--no-compile", "--target", target, *packages)
+    for folder in ("lightning_structdl", "bin"):
+        assert contents(site / folder) == contents(from_git / folder)
+    assert contents(site / "lightning_structdl", "*.py").keys() == contents(ROOT / "lightning_structdl", "*.py").keys()
+
+    random = np.random.default_rng(0)
+    t = random.normal(size=2000)
+    time = np.exp(t / 2) * random.weibull(1.5, len(t))
+    pd.DataFrame({"t": t, "time": time.clip(max=2), "ended": (time < 2) * 1}).to_csv("spells.csv")
+    command = "fit --model Weibull --data.table spells.csv --data.outcome [time,ended] --data.treatment t --output run"
+    targets = ["--targets", "[{class_path: AverageParameter, init_args: {name: t}}]"]
+    run(site / "bin/structdl", *command.split(), *targets, env={**os.environ, "PYTHONPATH": str(site)})
+    assert pd.read_csv("run/estimates.csv").estimate[0] == pytest.approx(0.5, abs=0.05)

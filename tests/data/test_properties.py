@@ -158,7 +158,10 @@ EXPRESSIONS = st.recursive(
     ),
     max_leaves=4,
 )
-SCRAPS = st.lists(st.sampled_from([*ATOMS, *OPERATORS, *"()[],.'\"`\\#\n\0"]) | st.text(max_size=2)).map("".join)
+CHARACTERS = st.characters(exclude_categories=["Cs"])  # Those of UTF-8, without the seconds it takes to try each.
+SCRAPS = st.lists(st.sampled_from([*ATOMS, *OPERATORS, *"()[],.'\"`\\#\n\0"]) | st.text(CHARACTERS, max_size=2)).map(
+    "".join
+)
 
 
 @pytest.fixture(scope="module")

@@ -130,6 +130,16 @@ def test_fifty_folds_and_no_splitting_agree(confounded):
     assert abs(many.estimate - none.estimate) < 2 * many.std_error
 
 
+def slopes(frame, **options):
+    model = sd.Linear(**{"training": BRIEF, "lambda_estimator": sd.ConstantLambda(), **options})
+    return sd.fit(model, sd.CrossFitDataModule(frame, "y", "t", ["a", "b"], folds=2)).parameters["t"]
+
+
+@pytest.fixture(scope="module")
+def default_slopes(confounded):
+    return slopes(confounded)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -142,13 +152,9 @@ def test_fifty_folds_and_no_splitting_agree(confounded):
     ],
     ids=["width", "depth", "activation", "dropout", "rmsprop", "sgd"],
 )
-def test_each_option_changes_the_fit_and_still_learns(confounded, options):
-    data = sd.CrossFitDataModule(confounded, "y", "t", ["a", "b"], folds=2)
-    default, changed = (
-        sd.fit(sd.Linear(**{"training": BRIEF, "lambda_estimator": sd.ConstantLambda(), **each}), data).parameters["t"]
-        for each in ({}, options)
-    )
-    assert not np.allclose(default, changed)
+def test_each_option_changes_the_fit_and_still_learns(confounded, default_slopes, options):
+    changed = slopes(confounded, **options)
+    assert not np.allclose(default_slopes, changed)
     assert (changed - 1 - confounded.b).abs().mean() < 0.2
 
 

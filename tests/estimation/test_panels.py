@@ -232,7 +232,7 @@ def test_varying_slopes_predict_for_new_units_after_loading(tmp_path):
     assert "400 units" in (tmp_path / "report.html").read_text()
 
 
-def test_the_example_of_union_wages(monkeypatch):
+def test_the_example_of_union_wages(monkeypatch, two_folds):
     monkeypatch.setattr(sd.Training, "default_steps", staticmethod(lambda rows: 20))
     pooled, *within = runpy.run_path(Path(__file__).parents[2] / "examples/union_wages.py")["premiums"]().estimate
     assert pooled == pytest.approx(0.179264, rel=1e-4)

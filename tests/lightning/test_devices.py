@@ -9,7 +9,6 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 from sklearn.linear_model import Ridge
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 import lightning_structdl as sd
 from lightning_structdl.networks.towers import Towers
@@ -22,6 +21,19 @@ BETWEEN_DEVICES = {"copy_", "__set__", "_has_compatible_shallow_copy_type"}
 
 def on_gpu(tensor):
     return vars(tensor).get("on_gpu", False)
+
+
+def tensors_in(*values):
+    """It runs twice for every torch call, for which torch's own `tree_leaves` is too slow."""
+    found = []
+    for value in values:
+        if isinstance(value, (tuple, list)):
+            found += tensors_in(*value)
+        elif isinstance(value, dict):
+            found += tensors_in(*value.values())
+        elif isinstance(value, Tensor):
+            found.append(value)
+    return found
 
 
 class PretendGPU(TorchFunctionMode):
@@ -39,7 +51,7 @@ class PretendGPU(TorchFunctionMode):
         if name == "_parse_to" and args and isinstance(args[0], Tensor) and on_gpu(args[0]):
             args = (GPU, args[0].dtype)  # Module.to(tensor) would read the true device.
         result = function(*args, **kwargs)
-        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
+        tensors = tensors_in(*args, *kwargs.values())
         there = any(map(on_gpu, tensors))
         destination = self._destination(name, args, kwargs)
         if name in ("numpy", "__array__") and there:
@@ -55,8 +67,8 @@ class PretendGPU(TorchFunctionMode):
             self._note(f"{name} mixes devices")
         if there and kwargs.get("generator") is not None:
             self._note("a CPU generator cannot draw on the GPU")
-        for each in tree_leaves(result):
-            if there and isinstance(each, Tensor) and not any(each is given for given in tensors):
+        for each in tensors_in(result) if there else ():
+            if not any(each is given for given in tensors):
                 each.on_gpu = True
         return result
 
@@ -73,9 +85,7 @@ class PretendGPU(TorchFunctionMode):
     def _mixes(name, args, tensors):
         """CUDA takes scalars from the CPU, and indices too."""
         if name in ("__getitem__", "__setitem__"):
-            return not on_gpu(args[0]) and any(
-                isinstance(each, Tensor) and on_gpu(each) for each in tree_leaves(args[1])
-            )
+            return not on_gpu(args[0]) and any(map(on_gpu, tensors_in(args[1])))
         if name.startswith("new_") or name in ("expand_as", "view_as", "grad", "backward"):
             return False
         return any(each.ndim and not on_gpu(each) for each in tensors)

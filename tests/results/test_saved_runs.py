@@ -53,7 +53,8 @@ def read(text):
     return pd.read_csv(io.StringIO(text))
 
 
-def test_a_run_predicts_the_same_in_another_process(result, tmp_path):
+def test_a_run_predicts_the_same_in_another_process_and_without_lightning(result, tmp_path):
+    """The default fit comes first, since its records are defined by modules that nothing has imported yet."""
     load_plugins(PLUGIN)
     results = {
         "built-in": result,
@@ -64,12 +65,25 @@ def test_a_run_predicts_the_same_in_another_process(result, tmp_path):
     NEW.to_csv(tmp_path / "new.csv", index=False)
     for name, each in results.items():
         each.save(tmp_path / name)
-    calls = [["predict", name, "new.csv", f"--output={name}.csv"] for name in results]
-    calls += [["predict", "plugin", "new.csv", "--targets=MeanOutcome", f"--plugins={PLUGIN}", "--output=mean.csv"]]
+    released = TESTS / "released" / "91fe31f"
+    table, old = str(released / "people.csv"), [str(released / "runs" / name) for name in ("npiv_network", "plugin")]
+    data = sd.CrossFitDataModule(table, "spend", "price", ["age", "region"], folds=2)
+    sd.fit(sd.Linear(), data, max_steps=20).save(tmp_path / "default")
+    calls = [["predict", run, table, "--output=people.csv"] for run in ("default", *old)]
+    calls += [["report", str(released / "runs" / "no_rows"), "--output=page.html"]]
+    calls += [["predict", name, "new.csv", f"--output={name}.csv"] for name in results]
+    targeted = ["predict", "plugin", "new.csv", "--targets=MeanOutcome", f"--plugins={PLUGIN}", "--output=mean.csv"]
     script = f"""
 import sys
+import lightning_structdl as sd
 from lightning_structdl.cli import main
+assert all(sd.load(run).summary() for run in {["default", *old]})
 assert not any(map(main, {calls}))
+assert not {{"pytorch_lightning", "lightning_fabric"}} & set(sys.modules)
+assert type(sd.load("default").model()).__name__ == "Linear"
+# Once Lightning is in, so is every class that a config may call by its short name.
+assert "lightning_structdl.models.censored" in sys.modules
+assert not main({targeted})
 assert "wandb" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
