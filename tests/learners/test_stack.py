@@ -84,6 +84,19 @@ def test_a_network_climbs_its_ladder_where_no_series_leads(frame):
     assert {"network, penalty 30", "network, penalty 3"} <= names
 
 
+@pytest.mark.filterwarnings("error:std")
+def test_one_covariate_has_no_index_and_no_stray_warning(frame):
+    result = fit(sd.Linear(), frame.assign(x0=frame["x0"] - 2 * frame["x1"]).drop(columns=["x1", "x2"]))
+    assert result.tidy()["estimate"][0] == pytest.approx(1, abs=0.3)
+
+
+def test_more_outputs_than_a_series_takes_go_to_the_network(frame, monkeypatch):
+    monkeypatch.setattr("lightning_structdl.learners.series.candidate.MAX_OUTPUTS", 1)
+    result = fit(sd.Linear(learner="series"), frame)
+    assert weight(result, "series", "propensity") == 1
+    assert weight(result, "network, penalty 30") + weight(result, "network, penalty 3") > 0.9
+
+
 def test_a_hook_sees_every_step_and_changes_nothing(default, frame):
     class Counter(Callback):
         steps = 0

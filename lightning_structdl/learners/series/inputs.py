@@ -37,7 +37,7 @@ class FoldSeries:
         if grows and (wide := contest.learned(WIDE, replica)) is not None:
             assert isinstance(wide.weights, LayerWeights)
             weights = _directions(wide.weights, data.x[data.thinned(SLOPE_ROWS, rows)])[:, self.positions]
-            weights = weights / (weights @ x).std(1, keepdim=True).clamp_min(TINY_FLOAT32)
+            weights = weights / (weights @ x).std(1, keepdim=True).clamp_min(TINY_FLOAT32) if len(weights) else weights
             read = {name for name, used in zip(features.sources, weights.any(0).tolist(), strict=True) if used}
         v = x[:0] if data.v is None else data.v[replica, rows].T
         for output, own in enumerate(seen):
