@@ -5,7 +5,10 @@ McCulloch 1993), and its penalty λ shrinks it as the posterior mean would, give
 small, and NumPy spends less than torch on each operation.
 """
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +50,20 @@ class Problem:
         return Problem(
             self.gram.take(at, 0).take(at, 1), *(each[at] for each in (self.pull, self.noise, self.cost, self.family))
         )
+
+
+def on_one_thread() -> AbstractContextManager[Any]:
+    """For NumPy and SciPy. Their threads gain nothing on such matrices, and spin while torch's want the cores."""
+    limit: AbstractContextManager[Any] = _libraries().limit(limits=1, user_api="blas")
+    return limit
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  It has threads of its own, which are found only once it is loaded.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def as_array(values: Tensor) -> Array:

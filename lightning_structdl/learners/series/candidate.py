@@ -7,6 +7,7 @@ from lightning_structdl.learners.contest import SERIES, Contest
 from lightning_structdl.learners.series.derivatives import RowDerivatives
 from lightning_structdl.learners.series.inputs import MAX_CELLS, MAX_FEATURES, FoldSeries
 from lightning_structdl.networks.descent import Stages
+from lightning_structdl.series.shrinkage import on_one_thread
 
 LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
 """A series learns from so many rows, or from so many times this power of all. Its squared error then falls faster
@@ -27,8 +28,11 @@ class Series:
 
     def enter(self, contest: Contest) -> Stages[None]:
         yield from ()
-        if contest.outputs > MAX_OUTPUTS or not contest.data.x.width:
-            return
+        if contest.outputs <= MAX_OUTPUTS and contest.data.x.width:
+            with on_one_thread():
+                self._fit(contest)
+
+    def _fit(self, contest: Contest) -> None:
         data = contest.data
         most = max(LEAST_ROWS, round(ROWS_FACTOR * data.count**ROWS_POWER))
         most = min(most, MAX_CELLS // min(data.x.width, MAX_FEATURES))
