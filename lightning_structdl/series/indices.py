@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series import shrinkage
 from lightning_structdl.series.expansion import Expansion
-from lightning_structdl.series.terms import Basis, Member, coefficients_of
+from lightning_structdl.series.terms import Member, TermTable, coefficients_of
 
 BENDS = 3
 """The directions of a fit's curvature that become indices, beside that of its mean slope."""
@@ -45,7 +45,7 @@ def turned(weights: Tensor, column: int, members: list[Member], x: Tensor, aroun
 
     The weights are shrunk as a series' coefficients are, so covariates that do not belong drop out.
     """
-    basis, own = Basis.of([each.term for each in members], x.device), x[column].clone()
+    basis, own = TermTable.of([each.term for each in members], x.device), x[column].clone()
     x[column] = own + SHIFT
     above = basis(x)
     x[column] = own - SHIFT

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
-from lightning_structdl.series.terms import STEPS, Columns, Factor, Form, Kind, Member
+from lightning_structdl.series.terms import STEPS, Factor, Form, Kind, Member, SeriesColumns
 
 WAVE, KINK, STEP, KNOWN_KNOT = 1.3, 2.0, 3.5, 1.0
 """The cost of a factor's form. A step has the most, since it is moved to where it fits best."""
@@ -21,13 +21,13 @@ UNUSED = 1.5
 """The uses that all covariates share before any is used."""
 
 
-def _form_cost(factor: Factor, columns: Columns) -> float:
+def _form_cost(factor: Factor, columns: SeriesColumns) -> float:
     if factor.form == Form.VALUE:
         return WAVE if columns.kinds[factor.column] == Kind.WAVE else 0.0
     return STEP if factor.form in STEPS else KINK
 
 
-def costs(members: Sequence[Member], columns: Columns) -> list[float]:
+def costs(members: Sequence[Member], columns: SeriesColumns) -> list[float]:
     """Each member's, given the others. The constant's is −∞."""
     chances = {each.term: each.chance for each in sorted(members, key=lambda each: each.chance)}
     uses: dict[int, float] = defaultdict(float)

@@ -8,7 +8,7 @@ from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.interactions import find_interactions
 from lightning_structdl.series.knots import Knot, knot_of, steps_instead
 from lightning_structdl.series.screen import Screen
-from lightning_structdl.series.terms import SHARP, STEPS, Columns, Factor, Form, Kind, Member, Term, times
+from lightning_structdl.series.terms import SHARP, STEPS, Factor, Form, Kind, Member, SeriesColumns, Term, times
 
 TRIED = 24
 """The single factors that a round tries, and the products, and the variants."""
@@ -25,7 +25,7 @@ Proposal = tuple[Term, int]
 class Proposals:
     """Those of one fold's series, on its rows x (columns, rows), from the expansion at the constant fit."""
 
-    def __init__(self, x: Tensor, columns: Columns, ordered: Callable[[int], Tensor], first: Expansion) -> None:
+    def __init__(self, x: Tensor, columns: SeriesColumns, ordered: Callable[[int], Tensor], first: Expansion) -> None:
         centred = first.gradient - first.gradient.mean(1, keepdim=True)
         own, sources = (centred @ x.T).square().sum(0), x.new_tensor(columns.sources).long()
         self.x, self.columns, self.ordered = x, columns, ordered

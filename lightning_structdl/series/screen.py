@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.prior import KINK, STEP, WAVE
-from lightning_structdl.series.terms import SHARP, STEPS, Columns, Factor, Form, Kind, Term, evaluate, times
+from lightning_structdl.series.terms import SHARP, STEPS, Factor, Form, Kind, SeriesColumns, Term, evaluate, times
 
 QUANTILES = (0.06, 0.2, 0.35, 0.5, 0.65, 0.8, 0.94)
 """Where steps and kinks are tried. A step then finds its own place."""
@@ -23,7 +23,7 @@ BLOCK_CELLS, KEPT_BLOCKS = 4_000_000, 2
 """The factors' values are made for a block of rows at a time, with so many numbers. So many blocks are kept."""
 
 
-def offered(x: Tensor, columns: Columns, promise: Tensor) -> tuple[list[Factor], list[Factor]]:
+def offered(x: Tensor, columns: SeriesColumns, promise: Tensor) -> tuple[list[Factor], list[Factor]]:
     """The steps and the kinks along the columns of x (columns, rows) that are not cosines."""
     numbers = columns.of_kind(Kind.PLAIN, Kind.INDEX, Kind.CONTROL)
     values = x[numbers, :: x.shape[1] // QUANTILE_ROWS + 1].sort(dim=1).values
@@ -47,7 +47,7 @@ def offered(x: Tensor, columns: Columns, promise: Tensor) -> tuple[list[Factor],
 class Screen:
     """Every column of one fold's rows x (columns, rows), and steps and kinks. `promise` (columns,) ranks them."""
 
-    def __init__(self, x: Tensor, columns: Columns, promise: Tensor) -> None:
+    def __init__(self, x: Tensor, columns: SeriesColumns, promise: Tensor) -> None:
         steps, kinks = offered(x, columns, promise)
         self.x, self.columns, self.factors = x, columns, [*map(Factor, range(len(x))), *steps, *kinks]
         self.counts, self.block = [len(x), len(steps), len(kinks)], BLOCK_CELLS // len(self.factors)

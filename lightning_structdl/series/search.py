@@ -20,10 +20,10 @@ from lightning_structdl.series.proposals import Proposals
 from lightning_structdl.series.shrinkage import as_array
 from lightning_structdl.series.terms import (
     LINEAR_KINDS,
-    Columns,
     Factor,
     Kind,
     Member,
+    SeriesColumns,
     coefficients_of,
     evaluate,
 )
@@ -69,7 +69,9 @@ class Search:
         grows: Whether it may have more than straight lines.
     """
 
-    def __init__(self, x: Tensor, columns: Columns, weights: Tensor, clusters: Tensor | None, *, grows: bool) -> None:
+    def __init__(
+        self, x: Tensor, columns: SeriesColumns, weights: Tensor, clusters: Tensor | None, *, grows: bool
+    ) -> None:
         self.x, self.columns, self.clusters, self.grows = x, columns, clusters, grows
         outputs = len(columns.seen)
         self.fit = Fit([Member((), output) for output in range(outputs)], weights, x.new_zeros(outputs, x.shape[1]))

@@ -67,7 +67,7 @@ def times(term: Term, factor: Factor) -> Term:
 
 
 @dataclass(frozen=True)
-class Columns:
+class SeriesColumns:
     """What a series reads.
 
     Attributes:
@@ -111,7 +111,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Basis(Record):
+class TermTable(Record):
     """Terms as tensors.
 
     Attributes:
@@ -151,7 +151,7 @@ class Basis(Record):
 
 def evaluate(terms: Sequence[Term], x: Tensor) -> Tensor:
     """(columns, rows) → (terms, rows)."""
-    return Basis.of(terms, x.device)(x)
+    return TermTable.of(terms, x.device)(x)
 
 
 def coefficients_of(members: Sequence[Member], outputs: int, device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ from lightning_structdl.series import shrinkage
 from lightning_structdl.series.expansion import Expansion, UnitEffects
 from lightning_structdl.series.interactions import find_interactions
 from lightning_structdl.series.search import Search
-from lightning_structdl.series.terms import SHARP, Columns, Factor, Form, Kind, coefficients_of, evaluate
+from lightning_structdl.series.terms import SHARP, Factor, Form, Kind, SeriesColumns, coefficients_of, evaluate
 
 ROWS = 1500
 
@@ -28,7 +28,7 @@ def searched(x, expand, *, grows=True, start=None, clusters=None):
     start = x.new_zeros(0, len(x)) if start is None else start
     kinds = [Kind.PLAIN] * len(x) + [Kind.INDEX] * len(start)
     freedom = dict.fromkeys(range(len(x), len(kinds)), len(x))
-    columns = Columns(kinds, list(range(len(kinds))), [[True] * len(kinds)], freedom)
+    columns = SeriesColumns(kinds, list(range(len(kinds))), [[True] * len(kinds)], freedom)
     search = Search(torch.cat([x, start @ x]), columns, start, clusters, grows=grows)
     while not search.finished and search.rounds < 12:
         loss, around = expand(search.fit.outputs)

@@ -8,13 +8,13 @@ from torch import Tensor
 from lightning_structdl.learners.base import Learned
 from lightning_structdl.learners.contest import WIDE, Contest
 from lightning_structdl.learners.layers import LayerWeights
-from lightning_structdl.learners.series.weights import SeriesWeights, Terms
+from lightning_structdl.learners.series.weights import SeriesWeights, TermSum
 from lightning_structdl.numerics.derivatives import jacobian
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.indices import directions, spread_of
 from lightning_structdl.series.search import Search
-from lightning_structdl.series.terms import Columns, Kind
+from lightning_structdl.series.terms import Kind, SeriesColumns
 
 MAX_FEATURES, MAX_CELLS = 700, 40_000_000
 """It reads at most so many features, and so many numbers in all."""
@@ -47,7 +47,7 @@ class FoldSeries:
         freedom = dict(enumerate(spread_of(weights).tolist(), len(x)))
         x, self.first_control = torch.cat([x, weights @ x, v]), len(kinds) - len(v)
         self.search = Search(
-            x, Columns(kinds, sources, seen, freedom), weights, contest.clusters(replica, rows), grows=grows
+            x, SeriesColumns(kinds, sources, seen, freedom), weights, contest.clusters(replica, rows), grows=grows
         )
 
     def learned(self) -> Learned:
@@ -58,9 +58,9 @@ class FoldSeries:
                 controlled.append(replace(each, term=(each.term[0]._replace(column=each.term[0].column - first),)))
             else:
                 own.append(each)
-        controls = Terms.of(controlled, x[first:], self.outputs) if controlled else None
+        controls = TermSum.of(controlled, x[first:], self.outputs) if controlled else None
         positions = torch.tensor(self.positions, dtype=torch.long, device=x.device)
-        stored = SeriesWeights(self.outputs, positions, fit.weights.clone(), Terms.of(own, x, self.outputs), controls)
+        stored = SeriesWeights(self.outputs, positions, fit.weights.clone(), TermSum.of(own, x, self.outputs), controls)
         return Learned(stored, stored)
 
 

@@ -8,23 +8,23 @@ from torch import Tensor
 
 from lightning_structdl.core.records import Record
 from lightning_structdl.learners.base import PlainWeights
-from lightning_structdl.series.terms import Basis, Member, coefficients_of
+from lightning_structdl.series.terms import Member, TermTable, coefficients_of
 
 REACH = 0.5
 """In a new row, a term may pass the range that it had in training by this share of that range."""
 
 
 @dataclass(frozen=True)
-class Terms(Record):
+class TermSum(Record):
     """A sum of terms, each kept within limits (2, terms, 1), with coefficients (outputs, terms)."""
 
-    basis: Basis
+    basis: TermTable
     limits: Tensor
     coefficients: Tensor
 
     @classmethod
-    def of(cls, members: Sequence[Member], x: Tensor, outputs: int) -> "Terms":
-        basis = Basis.of([each.term for each in members], x.device)
+    def of(cls, members: Sequence[Member], x: Tensor, outputs: int) -> "TermSum":
+        basis = TermTable.of([each.term for each in members], x.device)
         low, high = basis(x).aminmax(dim=1, keepdim=True)
         limits = torch.stack([low.lerp(high, -REACH), high.lerp(low, -REACH)])
         return cls(basis, limits, coefficients_of(members, outputs, x.device))
@@ -40,8 +40,8 @@ class SeriesWeights(PlainWeights):
 
     positions: Tensor
     indices: Tensor
-    covariates: Terms
-    controls: Terms | None
+    covariates: TermSum
+    controls: TermSum | None
 
     @property
     def device(self) -> torch.device:
