@@ -24,7 +24,7 @@ from lightning_structdl.lightning.callbacks.progress import FoldProgress
 from lightning_structdl.lightning.callbacks.resume import FoldStore
 from lightning_structdl.lightning.ranks import FoldParallel, check_strategy
 from lightning_structdl.lightning.ranks.clusters import current_cluster
-from lightning_structdl.lightning.ranks.cores import spare_ranks
+from lightning_structdl.lightning.ranks.cores import fitting_threads, spare_ranks
 
 
 def run_trainer(
@@ -51,7 +51,7 @@ def run_trainer(
                     if runner.progress_bar_callback is not None:
                         print(f"Fitting on {ranks} cores. For fewer, set devices or OMP_NUM_THREADS.", file=sys.stderr)
                 connect_loggers(runner)
-                with _progress(runner):
+                with _progress(runner), fitting_threads(plan):
                     runner.fit(module, datamodule=data)
         except MisconfigurationException as error:
             raise InputError(f"the Trainer's settings do not suit this fit: {error}") from error

@@ -44,6 +44,20 @@ def test_a_large_job_starts_ranks_and_says_so(large, capsys):
     assert several.estimate == pytest.approx(one.estimate, abs=one.std_error / 100)
 
 
+@pytest.mark.parametrize(("options", "during"), [({"learner": "linear"}, 1), ({"training": sd.Training(steps=1)}, 2)])
+def test_the_built_in_learners_use_one_thread_on_a_small_table(options, during):
+    class Threads(Callback):
+        def on_train_start(self, trainer, module):
+            self.count = torch.get_num_threads()
+
+    torch.set_num_threads(2)
+    try:
+        sd.fit(sd.Linear(**options), data(), callbacks=[seen := Threads()], enable_progress_bar=False)
+        assert (seen.count, torch.get_num_threads()) == (during, 2)
+    finally:
+        torch.set_num_threads(1)
+
+
 @forks
 def test_no_ranks_start_where_somebody_else_decides(large, monkeypatch):
     plan = model().prepare(data(), None, 0)

@@ -1,9 +1,10 @@
-"""How many ranks a fit starts when nobody has said."""
+"""How many ranks a fit starts when nobody has said, and how many threads it uses."""
 
 import math
 import multiprocessing
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from lightning_structdl.lightning.ranks.processes import can_fork
 
 LARGE_JOB = 500_000
 """Rows times folds. A smaller job takes seconds, and gains more from training all its folds in the same products."""
+SMALL_TABLE = 2_000_000
+"""Rows times features. Below this, the built-in candidates' operations are too short to share among threads."""
 MEMORY_SHARE = 0.25
 """Of the machine's memory, for the folds in training. What a fold holds is known only roughly."""
 _PLACING = ("devices", "strategy", "num_nodes", "plugins")
@@ -33,6 +36,21 @@ def spare_ranks(plan: Plan[Any], given: Mapping[str, Any]) -> int:
     fitting = MEMORY_SHARE * memory() / (rows * plan.cells_per_row() * CELL_BYTES)
     most = max(int(min(cores(), folds, fitting)), 1)
     return math.ceil(folds / math.ceil(folds / most))  # The fewest that finish as soon.
+
+
+@contextmanager
+def fitting_threads(plan: Plan[Any]) -> Iterator[None]:
+    """One thread for a small table. More gain nothing, and on a busy machine they mostly wait for each other."""
+    threads, own = torch.get_num_threads(), plan.model.module
+    built_in = isinstance(own, torch.nn.ModuleDict) and not len(own)  # A stack with none of the user's candidates.
+    if threads == 1 or not built_in or len(plan.sample) * plan.sample.x.width > SMALL_TABLE:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def cores() -> int:
