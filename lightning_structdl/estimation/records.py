@@ -121,6 +121,8 @@ class StructuralRecord(FoldRecord):
         regularised: Whether r was trimmed or bounded.
         propensities: (rows, arms), in the order of `arms_of`. None for a dose, and with a first stage.
         derivatives: None if they would be too large to keep.
+        relevance: How much each covariate moves θ̂. None where no leftover bias is estimated.
+        leftover: That bias in each mean score of the splitting, once it has been taken off.
     """
 
     losses: Tensor
@@ -133,6 +135,8 @@ class StructuralRecord(FoldRecord):
     derivatives: DerivativeRecord | None = None
     curvature: CurvatureRecord | None = None
     residual_variances: list[float] | None = None
+    relevance: list[float] | None = None
+    leftover: list[float] | None = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
+COPIED_CELLS = 4_000_000
+"""Up to this many numbers, a copy of some features is quicker than picking them each time that they are read."""
 CACHED_CELLS = 250_000
 """Features are made so many at a time, which the processor's cache holds."""
 
@@ -92,9 +94,10 @@ class Features:
         if (kept := list(positions)) == list(range(self.width)):
             return self
         sources, plain = tuple(self.sources[k] for k in kept), tuple(self.plain[k] for k in kept)
-        if self.recipes is None:
+        if self.recipes is None and self.stored.numel() <= COPIED_CELLS:
             return Features(self.stored[:, kept], sources, plain)
-        return Features(self.stored, sources, plain, tuple(self.recipes[k] for k in kept))
+        recipes = self._recipes
+        return Features(self.stored, sources, plain, tuple(recipes[k] for k in kept))
 
     def only(self, names: Collection[str], *, plain: bool = False) -> "Features":
         return self.at(self.positions(names, plain=plain))

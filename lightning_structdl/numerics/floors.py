@@ -26,8 +26,8 @@ def floors_of(chances: Tensor, indicators: Tensor, weights: Tensor) -> Tensor:
     weights = weights * weights.sum() / weights.square().sum()
     shares = torch.linspace(0, 1, LEVELS, dtype=chances.dtype, device=chances.device)[:, None]
     floors = LOWEST * (HIGHEST / LOWEST) ** shares * (weights @ chances / weights.sum())
-    raised = (chances.maximum(each) for each in floors)
-    likelihoods = torch.stack([weights @ each.where(indicators > 0, 1 - each).clamp_min(TINY).log() for each in raised])
+    raised = chances.maximum(floors[:, None])
+    likelihoods = weights @ raised.where(indicators > 0, 1 - raised).clamp_min_(TINY).log_()
     return ((likelihoods + floors.log()).softmax(0) * floors).sum(0)
 
 

@@ -47,6 +47,12 @@ class ScoreMoments(Metric):
         return torch.cat([mean[None], (recentre @ products @ recentre.mT).sum(0) / totals.sum() ** 2])
 
 
+def group_sums(values: Tensor, groups: Tensor) -> Tensor:
+    """(..., rows) and (rows,) numbers from 0 → (..., groups)."""
+    sums = values.new_zeros(*values.shape[:-1], int(groups.max()) + 1)
+    return sums.scatter_add_(-1, groups.expand_as(values), values)
+
+
 def cluster_totals(terms: Tensor, clusters: Tensor | None) -> Tensor:
     """Each cluster's sum: (rows, k) → (clusters, k). Without clusters each row is its own.
 

@@ -47,6 +47,7 @@ _READINGS = {
     "overlap": "Overlap is poor where the covariates nearly rule out a treatment that an estimate needs.",
     "missed": "A t above 3 says that θ(x) missed something. It matters only if an estimate would move as well.",
     "shared_error": "Folds that learn from each other's rows err together, which the scores alone do not show.",
+    "leftover": "A confounder that both θ(x) and Λ(x) shrink leaves a bias, which is estimated and taken off.",
     "curvature": "A curved loss or target turns squared errors in θ(x) into a bias, which is estimated and taken off.",
     "ratios": "Unlike the interval in the table, Fieller's set is valid however near zero the denominator is.",
     "first_stage": "A small F says that the instruments barely move the treatment, and intervals may then mislead.",

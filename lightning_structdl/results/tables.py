@@ -28,6 +28,8 @@ _SENTENCES = {
     "missed": "Test that the covariates still predict held-out errors: t = {t_statistic:.1f}. What it found would move "
     "an estimate by {largest_shift:.2f} standard errors.",
     "shared_error": "Errors in θ(x) make about {share:.0%} of the residuals' variance; the intervals allow for that.",
+    "leftover": "Allowing for confounding that the learners left moved an estimate by up to {largest_shift:.2f} "
+    "standard errors.",
     "curvature": "Allowing for squared errors in θ(x) moved an estimate by up to {largest_shift:.2f} standard errors.",
     "fixed_effects": "Effects of {units:,} units and {periods:,} periods are removed. {informative_units:,} units "
     "inform the slopes; {singletons:,} have one row, {units_with_fixed_treatment:,} never change treatment, and "

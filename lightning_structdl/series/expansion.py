@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
 from lightning_structdl.numerics.guards import TINY_FLOAT32
+from lightning_structdl.numerics.moments import group_sums
+from lightning_structdl.series.terms import BLOCK_CELLS
 
 INDEFINITE = 0.1
 """An entry of the rows' Hessians is not used if it is on average this far from convex, relative to their diagonal."""
@@ -91,10 +94,17 @@ class Expansion:
 
     def gram(self, values: Tensor, outputs: Tensor) -> Tensor:
         """The Hessian (terms, terms) in the coefficients of terms (terms, rows), each for one output (terms,)."""
-        gram = values.new_empty(len(values), len(values))
-        for output, row in enumerate(self.hessian):
-            own = (outputs == output).nonzero()[:, 0]
-            gram[own] = values.index_select(0, own) @ row.index_select(0, outputs).mul_(values).T
+        gram = values.new_zeros(len(values), len(values))
+        # By symmetry, an output's terms are multiplied only with those of that output and of later ones.
+        order, sizes = outputs.argsort(stable=True), outputs.bincount(minlength=len(self.hessian)).tolist()
+        ends, block = list(accumulate(sizes)), BLOCK_CELLS // len(values) + 1
+        for own, hessian in zip(values.split(block, 1), self.hessian.split(block, 2), strict=True):
+            own = own.index_select(0, order)
+            for output, (size, end) in enumerate(zip(sizes, ends, strict=True)):
+                weighted = hessian[output].index_select(0, outputs[order[end - size :]]).mul_(own[end - size :])
+                gram[end - size : end, end - size :] += own[end - size : end] @ weighted.T
+        places = order.argsort()
+        gram = (gram.triu() + gram.triu(1).T)[places][:, places]
         if self.effects:
             gram.diagonal().mul_(1 + ABSORBED)
             for output in self.effects.outputs:
@@ -112,12 +122,6 @@ class Expansion:
 
     def _sizes(self, output: int) -> Tensor:
         return self._by_unit(self.hessian[output, output]).clamp_min(TINY_FLOAT32)
-
-
-def group_sums(values: Tensor, groups: Tensor) -> Tensor:
-    """(..., rows) and (rows,) numbers from 0 → (..., groups)."""
-    sums = values.new_zeros(*values.shape[:-1], int(groups.max()) + 1)
-    return sums.scatter_add_(-1, groups.expand_as(values), values)
 
 
 def row_hessians(changes: Tensor, absorbed: list[int]) -> Tensor:

@@ -4,16 +4,28 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 from torch import Tensor
 
+from lightning_structdl.series.cells import best_rules
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.interactions import find_interactions
 from lightning_structdl.series.knots import Knot, knot_of, steps_instead
 from lightning_structdl.series.screen import Screen
-from lightning_structdl.series.terms import SHARP, STEPS, Factor, Form, Kind, Member, SeriesColumns, Term, times
+from lightning_structdl.series.terms import (
+    MAX_ORDER,
+    SHARP,
+    STEPS,
+    Factor,
+    Form,
+    Kind,
+    Member,
+    SeriesColumns,
+    Term,
+    times,
+)
 
 TRIED = 24
 """The single factors that a round tries, and the products, and the variants."""
-PARENTS, LINE_PARENTS, MAX_ORDER = 18, 12, 4
-"""The terms that are multiplied further, the straight lines among them, and the most factors in one term."""
+PARENTS, LINE_PARENTS = 18, 12
+"""The terms that are multiplied further, and the straight lines among them."""
 CURVES = 6
 """The smooth curves for which a round tries a step instead."""
 NEAR = 0.35
@@ -43,11 +55,12 @@ class Proposals:
         strong = [each for each in ranked if each.chance > 1 / 2]
         self.parents = self._parents(ranked, strong)
         found = self.screen.best(self.parents, around, TRIED) + self._steps(strong, around)
-        knots = sorted({knot_of(own) for each in strong for own in each.term if own.form in STEPS})
+        knots = list(dict.fromkeys(knot_of(own) for each in strong for own in each.term if own.form in STEPS))
         found += [(_snapped(term, knots), output) for term, output in found]
         # The weakest come first, as the likeliest to stand in for something else.
         variants = ((term, each.output) for each in reversed(strong) for term in self._variants(each.term, knots))
         found += [each for each in dict.fromkeys(variants) if each not in self.tried][: 2 * TRIED]
+        found += [each for each in best_rules(knots, members, self.x, around) if self.columns.permit(*each)]
         self.tried.update(found)
         return list(dict.fromkeys(found + self._interactions(around) if self.rounds == 2 else found))
 

@@ -9,7 +9,18 @@ from torch import Tensor
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.prior import KINK, STEP, WAVE
-from lightning_structdl.series.terms import SHARP, STEPS, Factor, Form, Kind, SeriesColumns, Term, evaluate, times
+from lightning_structdl.series.terms import (
+    BLOCK_CELLS,
+    SHARP,
+    STEPS,
+    Factor,
+    Form,
+    Kind,
+    SeriesColumns,
+    Term,
+    evaluate,
+    times,
+)
 
 QUANTILES = (0.06, 0.2, 0.35, 0.5, 0.65, 0.8, 0.94)
 """Where steps and kinks are tried. A step then finds its own place."""
@@ -19,8 +30,8 @@ LEAST_ROWS = 5.0
 """Rows' worth of curvature that is added to a term's own, so that a few outliers earn no place on the list."""
 NEIGHBOURS = 2
 """A parent's best so many knots along a column are listed. More would crowd out the others."""
-BLOCK_CELLS, KEPT_BLOCKS = 4_000_000, 2
-"""The factors' values are made for a block of rows at a time, with so many numbers. So many blocks are kept."""
+KEPT_BLOCKS = 2
+"""The factors' values are kept if they make so few blocks. More are sooner made again than read from memory."""
 
 
 def offered(x: Tensor, columns: SeriesColumns, promise: Tensor) -> tuple[list[Factor], list[Factor]]:
@@ -50,10 +61,10 @@ class Screen:
     def __init__(self, x: Tensor, columns: SeriesColumns, promise: Tensor) -> None:
         steps, kinks = offered(x, columns, promise)
         self.x, self.columns, self.factors = x, columns, [*map(Factor, range(len(x))), *steps, *kinks]
-        self.counts, self.block = [len(x), len(steps), len(kinks)], BLOCK_CELLS // len(self.factors)
+        self.counts, self.block = [len(x), len(steps), len(kinks)], BLOCK_CELLS // len(self.factors) + 1
         self.read = torch.tensor([each.column for each in self.factors], device=x.device)
-        self.knots = x.new_tensor([each.knot for each in self.factors])[:, None]
-        self.signs = x.new_tensor([each.rise for each in kinks])[:, None]
+        self.knots = x.new_tensor([each.knot for each in self.factors[len(x) :]])[:, None]
+        self.tilts = _tilts(x[:, :: x.shape[1] // QUANTILE_ROWS + 1], kinks)
         kinds = self.read.new_tensor(columns.kinds)[self.read]
         self.seen, self.alone = kinds.new_tensor(columns.seen).bool()[:, self.read], kinds == Kind.CONTROL
         self.costs = x.new_tensor([0.0] * len(x) + [STEP] * len(steps) + [KINK] * len(kinks)) + WAVE * (
@@ -68,10 +79,7 @@ class Screen:
         both = values.new_empty(len(parents), len(around.gradient) + 1, values.shape[1])
         torch.mul(values[:, None], around.gradient, out=both[:, :-1])
         sizes = torch.mul(values.square_(), around.curvature, out=both[:, -1])
-        sums, squares = both.new_zeros(*both.shape[:2], len(self.factors)), both.new_zeros(len(both), len(self.factors))
-        for (own, squared), part in zip(self.kept or self._blocks(), both.split(self.block, 2), strict=True):
-            sums += (part.flatten(0, 1) @ own.T).view_as(sums)
-            squares += part[:, -1] @ squared.T
+        sums, squares = self._sums(both)
         totals = both.sum(2, keepdim=True)
         means = sums[:, -1:] / totals[:, -1:].clamp_min(TINY_FLOAT32)
         typical = (sizes.square().sum(1) / totals[:, -1, 0].clamp_min(TINY_FLOAT32)).clamp(max=1)
@@ -105,18 +113,35 @@ class Screen:
         multiplied = self.seen.new_tensor([bool(term) for term in parents])[:, None, None]
         return self.seen.new_tensor(own)[..., None] & self.seen & ~(multiplied & self.alone)
 
+    def _sums(self, both: Tensor) -> tuple[Tensor, Tensor]:
+        """Over the rows: `both` (parents, k, rows) times each factor, and its last times each factor's square."""
+        sums, squares = [], []
+        for (x, knotted), part in zip(self.kept or self._blocks(), both.split(self.block, 2), strict=True):
+            flat, last, kinks = part.flatten(0, 1), part[:, -1], knotted[self.counts[1] :]
+            own = torch.cat([flat @ x.T, flat @ knotted.T], dim=1).unflatten(0, both.shape[:2])
+            steps = own[:, -1].split(self.counts, 1)[1]  # A step is its own square.
+            sums.append(own)
+            squares.append(torch.cat([last @ x.square().T, steps, last @ kinks.square().T], dim=1))
+        return sum(sums[1:], sums[0]), sum(squares[1:], squares[0])
+
     def _blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The factors' values (factors, rows), and their squares."""
+        """The columns' values, and those of the steps and kinks: (factors, rows) each."""
         for x in self.x.split(self.block, 1):
-            values = x.index_select(0, self.read).sub_(self.knots)
-            _, steps, kinks = values.split(self.counts)
+            knotted = x.index_select(0, self.read[len(x) :]).sub_(self.knots)
+            steps, kinks = knotted.split(self.counts[1:])
             steps.gt_(0)
-            # Straight lines are in the series already, so a kink is tested on what it adds to one.
-            lines = kinks[:, :: x.shape[1] // QUANTILE_ROWS + 1] * self.signs
-            centred = lines - lines.mean(1, keepdim=True)
-            slopes = (lines.relu() * centred).sum(1) / centred.square().sum(1).clamp_min(TINY_FLOAT32)
-            torch.addcmul(kinks.mul_(self.signs).relu(), kinks, slopes[:, None], value=-1, out=kinks)
-            yield values, values.square()
+            torch.addcmul(kinks.relu(), kinks, self.tilts, value=-1, out=kinks)
+            yield x, knotted
+
+
+def _tilts(x: Tensor, kinks: Sequence[Factor]) -> Tensor:
+    """The slope (kinks, 1) of the line that best follows each kink, if it rose. One that falls differs by a line.
+
+    Straight lines are in the series already, so a kink is tested on what it adds to one.
+    """
+    lines = x[[each.column for each in kinks]] - x.new_tensor([each.knot for each in kinks])[:, None]
+    centred = lines - lines.mean(1, keepdim=True)
+    return (lines.relu() * centred).sum(1, keepdim=True) / centred.square().sum(1, keepdim=True).clamp_min(TINY_FLOAT32)
 
 
 def _side(above: float, total: float, share: float) -> Form:

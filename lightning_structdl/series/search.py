@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.numerics.guards import TINY_FLOAT32
+from lightning_structdl.numerics.moments import group_sums
 from lightning_structdl.series import indices, shrinkage
-from lightning_structdl.series.expansion import Expansion, group_sums
+from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.knots import with_new_knots
 from lightning_structdl.series.prior import costs
 from lightning_structdl.series.proposals import Proposals
@@ -105,9 +106,18 @@ class Search:
         """By how much the last round lowered the loss, as a χ²."""
         return math.inf if self._sound is None else 2 * (self._sound[1] - loss) / self._sound[2].mean_noise
 
+    def extend(self, x: Tensor, clusters: Tensor | None) -> Tensor:
+        """Take in further rows (columns, rows), given the clusters of all. Returns the outputs on the new ones."""
+        self._sound, self._proposals, self._orders, fit = None, None, {}, self.fit
+        self.x, self.clusters = torch.cat([self.x, x], dim=1), clusters
+        values = evaluate([each.term for each in fit.members], self.inputs(fit.weights)[:, -x.shape[1] :])
+        outputs = coefficients_of(fit.members, len(fit.outputs), x.device) @ values
+        self.fit = replace(fit, outputs=torch.cat([fit.outputs, outputs], dim=1))
+        return outputs
+
     def polish(self, around: Expansion) -> None:
-        """A last round that tries no new terms, for a loss that counts more rows."""
-        self.grows, self.finished, self._sound, self._proposals = False, False, None, None
+        """A last round, which tries no new terms."""
+        self.grows, self.finished = False, False
         self.improve(0.0, around)
 
     def inputs(self, weights: Tensor) -> Tensor:

@@ -91,7 +91,7 @@ def entrants(problem: Problem, penalties: Array, most: int) -> list[int]:
     It is lenient, since a term that adds little may yet replace several.
     """
     old, gram = len(penalties), problem.gram
-    through = _inverse(gram[:old, :old], penalties) @ gram[:old, old:]
+    through = inverse_of(gram[:old, :old], penalties) @ gram[:old, old:]
     left, pull = gram[old:, old:] - gram[old:, :old] @ through, problem.pull[old:] - problem.pull[:old] @ through
     noise, cost, least = problem.noise[old:], problem.cost[old:], COLLINEAR * gram.diagonal()[old:] + 1e-12
     found: list[int] = []
@@ -110,7 +110,7 @@ def survivors(problem: Problem, penalties: Array) -> tuple[list[int], Array]:
     """Backward elimination among the terms of no family. Returns those that stay, and a first penalty for each."""
     judged = (problem.family < 0) & np.isfinite(problem.cost)
     penalties = np.where(judged, COLLINEAR * problem.gram.diagonal(), penalties)
-    inverse, places = _inverse(problem.gram, penalties), np.flatnonzero(judged)
+    inverse, places = inverse_of(problem.gram, penalties), np.flatnonzero(judged)
     estimate, inverse = (inverse @ problem.pull)[places], inverse[places][:, places]
     noise, cost, stays = problem.noise[places], problem.cost[places].copy(), np.ones(len(judged), dtype=bool)
     while len(places):
@@ -131,7 +131,7 @@ def shrink(problem: Problem, penalties: Array) -> tuple[Array, Array, Array]:
     size, free = problem.gram.diagonal().clip(1e-12), np.isinf(problem.cost)
     for _ in range(UPDATES):
         penalties = penalties.clip(JITTER * size, MOST_PENALTY * size)
-        inverse = _inverse(problem.gram, penalties)
+        inverse = inverse_of(problem.gram, penalties)
         # What each term would have with no penalty of its own: its curvature beside the others, and its coefficient.
         curvature = (1 / inverse.diagonal() - penalties).clip(JITTER * size)
         estimate, variance = inverse @ problem.pull / (inverse.diagonal() * curvature), problem.noise / curvature
@@ -145,7 +145,7 @@ def shrink(problem: Problem, penalties: Array) -> tuple[Array, Array, Array]:
 
 
 def solve(problem: Problem, penalties: Array) -> Array:
-    return _inverse(problem.gram, penalties) @ problem.pull
+    return inverse_of(problem.gram, penalties) @ problem.pull
 
 
 def _spreads(estimate: Array, variance: Array, problem: Problem) -> Array:
@@ -160,7 +160,7 @@ def _spreads(estimate: Array, variance: Array, problem: Problem) -> Array:
     return spread
 
 
-def _inverse(gram: Array, penalties: Array) -> Array:
+def inverse_of(gram: Array, penalties: Array) -> Array:
     """Raises LinAlgError unless the penalised system is positive definite."""
     from scipy.linalg.lapack import dpotrf, dtrtri
 

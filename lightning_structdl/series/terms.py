@@ -12,6 +12,10 @@ from torch import Tensor
 
 from lightning_structdl.core.records import Record
 
+MAX_ORDER = 4
+"""The most factors in one term."""
+BLOCK_CELLS = 400_000
+"""Values are made for a block of rows at a time, with so many numbers, which stay in the processor's cache."""
 SHARP = 1e-20
 """The width of a step that is not spread out."""
 
@@ -141,6 +145,14 @@ class TermTable(Record):
 
     def __call__(self, x: Tensor) -> Tensor:
         """(columns, rows) → (terms, rows)."""
+        if x.shape[1] <= (block := BLOCK_CELLS // max(len(self.columns), self.places.shape[1]) + 1):
+            return self._of_block(x)
+        values = x.new_empty(self.places.shape[1], x.shape[1])
+        for part, own in zip(values.split(block, 1), x.split(block, 1), strict=True):
+            part.copy_(self._of_block(own))
+        return values
+
+    def _of_block(self, x: Tensor) -> Tensor:
         knot, slope, height, least, greatest = self.lines
         factors = x.index_select(0, self.columns).sub_(knot).mul_(slope).add_(height).clamp_(least, greatest)
         values = factors.index_select(0, self.places[0])

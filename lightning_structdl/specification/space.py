@@ -86,6 +86,12 @@ class Space:
         return not any(self.sees) and not self.curved_controls
 
     @property
+    def free(self) -> list[int]:
+        """The positions of the parameters that see every covariate and have no limits."""
+        whole = (k for k, seen in enumerate(self.sees) if set(seen) == set(self.covariates))
+        return [k for k in whole if tuple(self.limits[k]) == (None, None)]
+
+    @property
     def restricted(self) -> bool:
         """Whether some parameter is not a free function of all the inputs."""
         return self.controls > 0 or any(set(seen) != set(self.covariates) for seen in self.sees)

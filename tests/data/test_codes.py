@@ -145,7 +145,7 @@ def test_new_rows_may_bring_codes_labels_or_other_codes(regions, stata, fit, tmp
     fit(stata(regions, region=REGIONS), covariates="region").save(tmp_path / "run")
     run, new = sd.load(tmp_path / "run"), regions.head(30)
     expected = run.predict(new.assign(region=new.region.map(REGIONS)))
-    assert len(expected.drop_duplicates()) == 4
+    assert len(expected.round(4).drop_duplicates()) == 4
     recoded = stata(new.assign(region=10 - new.region), region={10 - code: text for code, text in REGIONS.items()})
     for table in (new, recoded):
         np.testing.assert_array_equal(run.predict(table), expected)

@@ -1,12 +1,13 @@
 """A pass on a panel: θ̂ → the regressors' means given x → the representer. All are learned within units."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from lightning_structdl.data.folds import Fold
+from lightning_structdl.data.folds import Fold, Part, enough_share
 from lightning_structdl.data.sample import Columns
 from lightning_structdl.estimation.lambdas.representer import LearnedRepresenter
 from lightning_structdl.estimation.panels.constant import ConstantFit, panel_of, within_loss
@@ -97,10 +98,35 @@ class PanelPass(WithinPass):
         for_theta, for_lambda = zip(*map(plan.data.splitting.parts, rows.parts), strict=True)
         fraction = rows.fraction / (1 if for_theta[0] is for_lambda[0] else 2)
         self.for_theta, self.trainset = (replace(rows, parts=p, fraction=fraction) for p in (for_theta, for_lambda))
+        self.sampled: Sequence[Part] = for_theta
+        self.evaluated: Sequence[Tensor | None] = [None] * len(folds)
+        share = enough_share(self.sample, fraction * len(self.sample))
+        if share < 1 and self.sample.second_clusters is None:  # Blocks of two-way clusters cut through units.
+            self._thin(share)
         regressors = self.model.regressors(self.sample.t)
         self.means, self.centred = [torch.zeros_like(regressors)] * len(folds), [regressors] * len(folds)
         self.representers: list[tuple[Tensor, Tensor]] = []
         self.loss = within_loss(self.model, self.sample)
+
+    def _thin(self, share: float) -> None:
+        """In a large panel all but θ is learned from a share of the units, and nothing is evaluated on the others."""
+        self.sampled, parts = ([part.split(share)[0] for part in own.parts] for own in (self.for_theta, self.trainset))
+        self.trainset = replace(self.trainset, parts=parts, fraction=self.trainset.fraction * share)
+        nobody = torch.zeros_like(self.sample.weights, dtype=torch.bool)
+        self.evaluated = [
+            nobody.index_fill(0, torch.cat([test, first.rows, second.rows]), True).nonzero()[:, 0]
+            for test, first, second in zip(self.tests, self.sampled, parts, strict=True)
+        ]
+
+    def _outputs(self, trainset: TrainingSet, learned: Learned, fold: int) -> Tensor:
+        """(all rows, outputs), with zeros where they are not evaluated."""
+        found = trainset.outputs(learned, fold, rows := self.evaluated[fold])
+        return self._scattered(found, rows)
+
+    def _scattered(self, values: Tensor, rows: Tensor | None) -> Tensor:
+        if rows is None:
+            return values
+        return values.new_zeros(len(self.sample), *values.shape[1:]).index_copy_(0, rows, values)
 
     def fit(self) -> Stages[None]:
         sample, start, space = self.sample, self.start, self.space
@@ -111,12 +137,12 @@ class PanelPass(WithinPass):
             yield from self.learn(self.for_theta, theta_objective(self.model, space, sample, self.for_theta, start))
             for fold, learned in enumerate(self.learned):
                 # Stored weights do not keep a learner's out-of-bag outputs, and must give the same answer.
-                outputs = self.for_theta.outputs(replace(learned, out_of_bag=None), fold)
+                outputs = self._outputs(self.for_theta, replace(learned, out_of_bag=None), fold)
                 self.theta[fold] = start.coordinates.theta(outputs, space.bounds)
 
     def estimate_lambda(self) -> Stages[None]:
         self.targets = []
-        for theta, part in zip(self.theta, self.for_theta.parts, strict=True):
+        for theta, part in zip(self.theta, self.sampled, strict=True):
             t, x, weights = self.sample.t[part.rows], self._columns(part.rows), self.sample.weights[part.rows]
             self.targets.append(
                 [each.prepare(self.model, t, theta[part.rows], x, weights) for each in self.plan.scored]
@@ -138,7 +164,7 @@ class PanelPass(WithinPass):
         scale, periods = start.regressors.std(0).clamp_min(TINY_SCALE), panel_of(sample).periods
         objective = mean_objective("centres", trainset, batches, start.regressors / scale, self.space.sees[0])
         for fold, learned in enumerate((yield from trainset.fit(objective))):
-            self.means[fold] = scale * trainset.outputs(learned, fold)
+            self.means[fold] = scale * self._outputs(trainset, learned, fold)
             self.centred[fold] = self.centred[fold] - self.means[fold]
             if trainset.controls is not None:
                 grid = scale.new_zeros(int(periods.max()) + 1, 1).index_copy_(0, periods, trainset.controls[fold])
@@ -146,10 +172,14 @@ class PanelPass(WithinPass):
 
     def _learn_representers(self, batches: Batches) -> Stages[None]:
         sample, trainset, chosen = self.sample, self.trainset, self.plan.method.lambda_estimator
-        units, rows = self.loss.units, torch.arange(len(sample), device=sample.y.device)
+        units, everyone = self.loss.units, torch.arange(len(sample), device=sample.y.device)
+        gradients = (
+            self._scattered(self._values(fold, everyone if rows is None else rows)[1], rows)
+            for fold, rows in enumerate(self.evaluated)
+        )
         problems = (
-            Problem(self.start.regressors - units.centred(means.T).T, centred, self._values(fold, rows)[1])
-            for fold, (means, centred) in enumerate(zip(self.means, self.centred, strict=True))
+            Problem(self.start.regressors - units.centred(means.T).T, centred, each)
+            for means, centred, each in zip(self.means, self.centred, gradients, strict=True)
         )
         bound = (chosen if isinstance(chosen, LearnedRepresenter) else LearnedRepresenter()).bound_for(len(sample))
         structure = self.space.structure
@@ -187,7 +217,7 @@ class PanelPass(WithinPass):
             centred=self.centred[position][rows],
             gradients=gradients,
             representer=representer / start.curvature,
-            training_variance=self.loss.residual_variance(everywhere, self.for_theta.parts[position].rows),
+            training_variance=self.loss.residual_variance(everywhere, self.sampled[position].rows),
         )
 
     def _index(self, theta: Tensor) -> Tensor:

@@ -29,8 +29,7 @@ def diagnose_missed(records: Sequence[StructuralRecord], space: Space, findings:
     """
     sample, parts = findings.sample, [record.derivatives for record in records if record.derivatives is not None]
     # Where a restriction or a limit is false, the gradient is predictable and nothing was missed.
-    free = [k for k, seen in enumerate(space.sees) if set(seen) == set(space.covariates)]
-    free = [k for k in free if tuple(space.limits[k]) == (None, None)]
+    free = space.free
     if len(parts) < max(len(records), 2) or space.controls or not 0 < len(free) <= MAX_PARAMETERS:
         return
     random = torch.Generator().manual_seed(0)

@@ -21,6 +21,7 @@ from lightning_structdl.estimation.plan import Pass, Plan
 from lightning_structdl.estimation.records import FoldRecord, StructuralRecord
 from lightning_structdl.estimation.structural.curvature import curvature_bias
 from lightning_structdl.estimation.structural.diagnostics import diagnose_training
+from lightning_structdl.estimation.structural.leftover import diagnose_leftover, without_leftover
 from lightning_structdl.estimation.structural.method import Method
 from lightning_structdl.estimation.structural.missed import diagnose_missed
 from lightning_structdl.estimation.structural.overlap import diagnose_overlap
@@ -90,7 +91,9 @@ class StructuralPlan(Plan[Specification]):
 
     def completed(self, records: Sequence[FoldRecord]) -> Sequence[FoldRecord]:
         control, folds = self.method.control, cast(Sequence[StructuralRecord], records)
-        if control is None or self.space.classical or not control.may_fall_back(self.model, self.sample):
+        if control is None:
+            return without_leftover(folds, self.space, self.sample)
+        if self.space.classical or not control.may_fall_back(self.model, self.sample):
             return records
         stages = FirstStages(folds, self.sample, control.names(self.sample))
         return records if stages.supported else stages.partially_linear(slope_multiples(self))
@@ -108,6 +111,7 @@ class StructuralPlan(Plan[Specification]):
                 lambda: diagnose_training(folds, findings),
                 lambda: report_standings(folds, findings),
                 lambda: diagnose_shared_error(folds, findings),
+                lambda: diagnose_leftover(folds, findings),
                 lambda: diagnose_overlap(folds, self.model.parameter_names, findings),
                 lambda: diagnose_missed(folds, self.space, findings),
             ]

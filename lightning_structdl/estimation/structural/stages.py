@@ -13,11 +13,13 @@ from lightning_structdl.estimation.endogeneity.adversary import Attack
 from lightning_structdl.estimation.endogeneity.first_stage import FirstStage, Residuals, Selection
 from lightning_structdl.estimation.fold import FoldFit, in_chunks, with_controls
 from lightning_structdl.estimation.lambdas import default_estimator
+from lightning_structdl.estimation.lambdas.assigned import RandomizedLambda
 from lightning_structdl.estimation.lambdas.base import FittedFolds
 from lightning_structdl.estimation.loss import ThetaLoss
 from lightning_structdl.estimation.plan import Pass, Plan
 from lightning_structdl.estimation.records import DerivativeRecord, LambdaRecord, StructuralRecord
 from lightning_structdl.estimation.structural.curvature import measure_curvature
+from lightning_structdl.estimation.structural.leftover import measure_relevance
 from lightning_structdl.estimation.structural.method import Method
 from lightning_structdl.estimation.structural.predictor import FittedParameters
 from lightning_structdl.estimation.structural.shared_error import residual_variances
@@ -151,7 +153,8 @@ class StructuralPass(Pass):
             variance = stage.variance(position, fit, representer, hessians) or variance
         self._check_finite(rows, scores)
         weights, history = (fit.learned.weights, fit.learned.history) if fit.learned else (None, None)
-        learns = not self.space.classical and stage is None
+        learns, blended = not self.space.classical and stage is None, isinstance(weights, BlendWeights)
+        known = isinstance(self.method.lambda_estimator, RandomizedLambda)
         return StructuralRecord(
             rows=rows,
             parameters=theta,
@@ -168,7 +171,8 @@ class StructuralPass(Pass):
             propensities=fit.propensities[1][rows] if learns and fit.propensities is not None else None,
             derivatives=self._derivatives(fit, representer.values, loss_gradient, hessians),
             curvature=measure_curvature(fit, representer.values, hessians, loss_gradient) if learns else None,
-            residual_variances=residual_variances(fit) if isinstance(weights, BlendWeights) else None,
+            residual_variances=residual_variances(fit) if blended else None,
+            relevance=measure_relevance(fit) if learns and blended and not known else None,
         )
 
     def _derivatives(

@@ -36,10 +36,12 @@ class Series:
         data = contest.data
         most = max(LEAST_ROWS, round(ROWS_FACTOR * data.count**ROWS_POWER))
         most = min(most, MAX_CELLS // min(data.x.width, MAX_FEATURES))
-        derivatives = RowDerivatives(contest, [data.thinned(most, rows) for rows in data.train])
-        found = derivatives([None] * contest.size)
-        folds = [FoldSeries(contest, at, derivatives.rows[at], found[at][1], self.grows) for at in range(contest.size)]
-        searches, trial = [each.search for each in folds], SERIES in contest.entries
+        trial = SERIES in contest.entries
+        rows = [data.thinned(min(most, LEAST_ROWS) if trial else most, each) for each in data.train]
+        derivatives = RowDerivatives(contest, rows)
+        found = derivatives()
+        folds = [FoldSeries(contest, at, rows[at], found[at][1], self.grows) for at in range(contest.size)]
+        searches = [each.search for each in folds]
         for _ in tracked(range(ROUNDS), f"{contest.objective.purpose}: {self.name}"):
             for search, (loss, around) in zip(searches, found, strict=True):
                 if not search.finished:
@@ -47,13 +49,14 @@ class Series:
             if trial or all(search.finished for search in searches):
                 break
             found = derivatives([search.fit.outputs for search in searches])
-        pairs = zip(searches, data.validation, strict=True)
-        outputs = [search.fit.outputs[:, -len(rows) :].T for search, rows in pairs]
-        if not trial:  # Now that it has been judged, it learns from the validation rows too.
-            found = derivatives([search.fit.outputs for search in searches], judged=True)
-            for search, (_, around) in zip(searches, found, strict=True):
-                search.polish(around)
-        contest.add(self.name, [each.learned() for each in folds], self.prior, outputs)
+        if trial:
+            return contest.add(self.name, [each.learned() for each in folds], self.prior)
+        # Once it has been judged, it learns from the validation rows too.
+        judged = [fold.extend(more) for fold, more in zip(folds, data.validation, strict=True)]
+        found = RowDerivatives(contest, [fold.rows for fold in folds])([search.fit.outputs for search in searches])
+        for search, (_, around) in zip(searches, found, strict=True):
+            search.polish(around)
+        contest.add(self.name, [each.learned() for each in folds], self.prior, judged)
 
 
 LINEAR = Series("linear", prior=0.5, grows=False)

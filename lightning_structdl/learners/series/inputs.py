@@ -9,6 +9,8 @@ from lightning_structdl.learners.base import Learned
 from lightning_structdl.learners.contest import WIDE, Contest
 from lightning_structdl.learners.layers import LayerWeights
 from lightning_structdl.learners.series.weights import SeriesWeights, TermSum
+from lightning_structdl.networks.features import Features
+from lightning_structdl.networks.towers import Structure
 from lightning_structdl.numerics.derivatives import jacobian
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series.expansion import Expansion
@@ -26,42 +28,64 @@ class FoldSeries:
     """What the search of one replica reads: the features, indices from the wide network, and the controls."""
 
     def __init__(self, contest: Contest, replica: int, rows: Tensor, first: Expansion, grows: bool) -> None:
-        data, structure = contest.data, contest.objective.structure
-        self.outputs, self.positions = contest.outputs, _positions(contest, rows, first.gradient, grows)
-        features = data.x.at(self.positions)
-        x = features[rows].T
-        kinds = [Kind.PLAIN if plain else Kind.WAVE for plain in features.plain]
-        firsts = {name: features.sources.index(name) for name in features.names}
-        seen = [[name in own for name in features.sources] for own in map(set, structure.sees)]
-        weights, read = x.new_zeros(0, len(x)), set()
+        data, self.contest, self.replica, self.rows = contest.data, contest, replica, rows
+        self.positions = _positions(contest, rows, first.gradient, grows)
+        self.features = data.x.at(self.positions)
+        weights = first.gradient.new_zeros(0, len(self.positions))
         if grows and (wide := contest.learned(WIDE, replica)) is not None:
             assert isinstance(wide.weights, LayerWeights)
             weights = _directions(wide.weights, data.x[data.thinned(SLOPE_ROWS, rows)])[:, self.positions]
-            weights = weights / (weights @ x).std(1, keepdim=True).clamp_min(TINY_FLOAT32) if len(weights) else weights
-            read = {name for name, used in zip(features.sources, weights.any(0).tolist(), strict=True) if used}
-        v = x[:0] if data.v is None else data.v[replica, rows].T
-        for output, own in enumerate(seen):
-            own += [read <= set(structure.sees[output])] * len(weights) + [output in structure.controlled] * len(v)
-        kinds += [Kind.INDEX] * len(weights) + [Kind.CONTROL] * len(v)
-        sources = [firsts[name] for name in features.sources] + list(range(len(x), len(kinds)))
-        freedom = dict(enumerate(spread_of(weights).tolist(), len(x)))
-        x, self.first_control = torch.cat([x, weights @ x, v]), len(kinds) - len(v)
-        self.search = Search(
-            x, SeriesColumns(kinds, sources, seen, freedom), weights, contest.clusters(replica, rows), grows=grows
-        )
+        self.first_control = len(self.positions) + len(weights)
+        x = self._read(rows)
+        if len(weights):
+            indices = weights @ x[: len(self.positions)]
+            spreads = indices.std(1, keepdim=True).clamp_min(TINY_FLOAT32)
+            weights, x[len(self.positions) : self.first_control] = weights / spreads, indices / spreads
+        columns = _columns(self.features, contest.objective.structure, weights, len(x) - self.first_control)
+        self.search = Search(x, columns, weights, contest.clusters(replica, rows), grows=grows)
+
+    def extend(self, rows: Tensor) -> Tensor:
+        """Learn from these rows too from now on. Returns the outputs (rows, outputs) that the fit so far has there."""
+        self.rows = torch.cat([self.rows, rows])
+        return self.search.extend(self._read(rows), self.contest.clusters(self.replica, self.rows)).T
+
+    def _read(self, rows: Tensor) -> Tensor:
+        """(columns, rows), with room for the indices."""
+        v, features = self.contest.data.v, self.features[rows]
+        x = features.new_empty(self.first_control + (0 if v is None else v.shape[2]), len(rows))
+        x[: features.shape[1]] = features.T
+        if v is not None:
+            x[self.first_control :] = v[self.replica, rows].T
+        return x
 
     def learned(self) -> Learned:
-        fit, first = self.search.fit, self.first_control
+        fit, first, outputs = self.search.fit, self.first_control, self.contest.outputs
         x, own, controlled = self.search.inputs(fit.weights), [], []
         for each in fit.members:
             if each.term and each.term[0].column >= first:
                 controlled.append(replace(each, term=(each.term[0]._replace(column=each.term[0].column - first),)))
             else:
                 own.append(each)
-        controls = TermSum.of(controlled, x[first:], self.outputs) if controlled else None
+        controls = TermSum.of(controlled, x[first:], outputs) if controlled else None
         positions = torch.tensor(self.positions, dtype=torch.long, device=x.device)
-        stored = SeriesWeights(self.outputs, positions, fit.weights.clone(), TermSum.of(own, x, self.outputs), controls)
+        stored = SeriesWeights(outputs, positions, fit.weights.clone(), TermSum.of(own, x, outputs), controls)
         return Learned(stored, stored)
+
+
+def _columns(features: Features, structure: Structure, indices: Tensor, controls: int) -> SeriesColumns:
+    """For these features, indices with these weights (indices, features), and so many controls."""
+    kinds = [Kind.PLAIN if plain else Kind.WAVE for plain in features.plain]
+    kinds += [Kind.INDEX] * len(indices) + [Kind.CONTROL] * controls
+    firsts = {name: features.sources.index(name) for name in features.names}
+    sources = [firsts[name] for name in features.sources] + list(range(features.width, len(kinds)))
+    read = {name for name, used in zip(features.sources, indices.any(0).tolist(), strict=True) if used}
+    seen = [
+        [name in own for name in features.sources]
+        + [read <= own] * len(indices)
+        + [output in structure.controlled] * controls
+        for output, own in enumerate(map(set, structure.sees))
+    ]
+    return SeriesColumns(kinds, sources, seen, dict(enumerate(spread_of(indices).tolist(), features.width)))
 
 
 def _positions(contest: Contest, rows: Tensor, gradient: Tensor, grows: bool) -> list[int]:

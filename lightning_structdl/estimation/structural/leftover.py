@@ -1,0 +1,95 @@
+"""The bias that is left where θ̂ and r̂ miss the same thing, as both do when they shrink a confounder. Equation (13).
+
+It is E[(H_θ − ℓ_θθ r̂)′(θ̂ − θ)]. A held-out row shows the first factor, and its neighbours' ℓ_θ show the second.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lightning_structdl.data.sample import Sample
+from lightning_structdl.estimation.fold import FoldFit
+from lightning_structdl.estimation.records import StructuralRecord, by_row
+from lightning_structdl.networks.features import Features
+from lightning_structdl.numerics.guards import TINY, TINY_SCALE
+from lightning_structdl.numerics.moments import group_sums
+from lightning_structdl.numerics.pairs import bumps, fit_by_others
+from lightning_structdl.specification.findings import Findings
+from lightning_structdl.specification.space import Space
+
+SWAPPED_ROWS, MAX_FEATURES = 32, 1_000
+"""So many rows of each fold show which covariates matter. With more features than this it would take too long."""
+BUMPS_PER_ROW, FEWEST_BUMPS, MOST_BUMPS = 0.08, 10, 160
+"""The bumps for each independent row bound the share that this adds to an estimate's variance."""
+MAX_ROWS, BUMPED_ROWS = 20_000, 4_000
+"""The bumps are fitted to so many rows, and evaluated on so many at a time."""
+REACH = 4.0
+"""Covariates are squashed to within so many standard deviations, so that outliers have neighbours."""
+
+
+def measure_relevance(fit: FoldFit) -> list[float] | None:
+    """For each covariate, the mean squared change in the learner's outputs when held-out rows swap their values."""
+    features = fit.sample.x
+    if fit.learned is None or features.width > MAX_FEATURES:
+        return None
+    x = features[fit.test[:: len(fit.test) // SWAPPED_ROWS + 1]]
+    swapped = torch.arange(-1, len(features.names), device=x.device)[:, None, None] == _covariates(features)
+    table = Features(x.roll(len(x) // 2, 0).where(swapped, x).flatten(0, 1), features.sources, features.plain)
+    outputs = fit.learned.function.evaluate(table, torch.arange(len(table), device=x.device))
+    outputs = outputs.view(len(swapped), len(x), -1)
+    return (outputs[1:] - outputs[0]).square().sum(2).mean(1).tolist()
+
+
+def without_leftover(records: Sequence[StructuralRecord], space: Space, sample: Sample) -> list[StructuralRecord]:
+    """One splitting's records, with that bias taken off each row's scores, along each equation's first parameter."""
+    parts = [each.derivatives for each in records if each.derivatives is not None and each.derivatives.rows is None]
+    relevances = [each.relevance for each in records if each.relevance is not None]
+    firsts = sorted({space.equation.index(each) for each in space.equation} & set(space.free))
+    if min(len(parts), len(relevances)) < max(len(records), 2) or not firsts or sample.second_clusters is not None:
+        return list(records)
+    some, weights = slice(None, None, len(sample) // MAX_ROWS + 1), sample.weights
+    clusters = None if sample.clusters is None else sample.clusters[some]
+    totals = weights[some] if clusters is None else group_sums(weights[some], clusters)
+    if (count := min(int(BUMPS_PER_ROW * totals.sum().square() / totals.square().sum()), MOST_BUMPS)) < FEWEST_BUMPS:
+        return list(records)
+    whole, rows = by_row(records, parts), torch.arange(len(sample), device=weights.device)
+    points = _metric(sample.x, rows[some], weights.new_tensor(relevances).mean(0))
+    centres = points(torch.linspace(0, len(rows) - 1, count, device=rows.device).long())
+    basis, biases = bumps(points(rows[some]), centres), torch.zeros_like(whole.representer[:, 0])
+    for at in firsts:
+        pulls, sizes = whole.loss_gradient[:, at] * weights, whole.hessian[:, at, at].clamp_min(TINY) * weights
+        coefficients, own = fit_by_others(basis, pulls[some], sizes[some], clusters)
+        errors = own
+        if len(own) < len(rows):
+            errors = torch.cat([coefficients @ bumps(points(chunk), centres) for chunk in rows.split(BUMPED_ROWS)])
+            errors[some] = own
+        imbalance = whole.target_gradient[:, at] - (whole.hessian[:, at, :, None] * whole.representer).sum(1)
+        biases += imbalance * errors[:, None]
+    mean = (weights @ biases / weights.sum()).tolist()
+    return [replace(each, scores=each.scores - biases[each.rows], leftover=mean) for each in records]
+
+
+def diagnose_leftover(records: Sequence[StructuralRecord], findings: Findings) -> None:
+    if (bias := records[0].leftover) is not None:
+        shifts = findings.jacobian @ findings.jacobian.new_tensor(bias) / findings.std_errors
+        findings.values["leftover"] = {"largest_shift": float(shifts.abs().nan_to_num(0.0, 0.0).max())}
+
+
+def _covariates(features: Features) -> Tensor:
+    """For each feature, the number of its covariate."""
+    numbers = {name: number for number, name in enumerate(features.names)}
+    return torch.tensor([numbers[source] for source in features.sources], device=features.device)
+
+
+def _metric(features: Features, some: Tensor, relevance: Tensor) -> Callable[[Tensor], Tensor]:
+    """From row numbers to points (rows, plain features). Each covariate's variance is its share of the relevance."""
+    plain, shares = features.only(features.names, plain=True), relevance / relevance.sum().clamp_min(TINY)
+
+    def squashed(rows: Tensor) -> Tensor:
+        return (plain[rows] / REACH).tanh().double()
+
+    covariates = _covariates(plain)
+    scales = (shares / group_sums(squashed(some).var(0), covariates).clamp_min(TINY_SCALE)).sqrt()[covariates]
+    return lambda rows: squashed(rows) * scales
