@@ -113,6 +113,19 @@ class CurvatureRecord(Record):
 
 
 @dataclass(frozen=True)
+class RelevanceRecord(Record):
+    """What makes rows alike in the eyes of a fold's θ̂.
+
+    Attributes:
+        covariates: (covariates,), how much each moves it.
+        levels: (all rows, equations), its unit-free value along each equation's first parameter. None in a large table.
+    """
+
+    covariates: Tensor
+    levels: Tensor | None
+
+
+@dataclass(frozen=True)
 class StructuralRecord(FoldRecord):
     """A structural model's fold.
 
@@ -121,7 +134,7 @@ class StructuralRecord(FoldRecord):
         regularised: Whether r was trimmed or bounded.
         propensities: (rows, arms), in the order of `arms_of`. None for a dose, and with a first stage.
         derivatives: None if they would be too large to keep.
-        relevance: How much each covariate moves θ̂. None where no leftover bias is estimated.
+        relevance: None where no leftover bias is estimated.
         leftover: That bias in each mean score of the splitting, once it has been taken off.
     """
 
@@ -135,7 +148,7 @@ class StructuralRecord(FoldRecord):
     derivatives: DerivativeRecord | None = None
     curvature: CurvatureRecord | None = None
     residual_variances: list[float] | None = None
-    relevance: list[float] | None = None
+    relevance: RelevanceRecord | None = None
     leftover: list[float] | None = None
 
 

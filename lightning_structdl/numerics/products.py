@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_structdl.numerics.guards import TINY_SCALE
 
 MAX_FACTORS, MAX_DEGREE = 300, 3
-"""A candidate is a product of two factors, of up to two and three columns: as many as so many factors allow."""
+"""A candidate is a product of two factors, and a factor of up to three columns: as many as so many factors allow."""
 MAX_PLAIN, MAX_OTHERS = 23, 100
 """The columns that factors are made of, which leaves room for all their pairs, and those that are factors alone."""
 ROUNDS, TERMS_A_ROUND = 5, 8
@@ -44,7 +44,7 @@ def search_step(columns: Tensor, plain: list[int], gradients: Tensor, hessians: 
     degree = max(d for d in range(MAX_DEGREE + 1) if comb(len(chosen) + d, d) <= MAX_FACTORS)
     factors = list(chain.from_iterable(combinations_with_replacement(chosen, d) for d in range(degree + 1)))
     factors += [(each,) for each in order if each not in chosen][:MAX_OTHERS]
-    values, left, terms = _products(columns, factors), [each for each in factors if len(each) < MAX_DEGREE], factors[:1]
+    values, left, terms = _products(columns, factors), factors, [factors[0]]
     step = _newton(columns, terms, gradients, hessians)
     for _ in range(ROUNDS):
         rest = gradients + (hessians @ step(columns)[..., None])[..., 0]

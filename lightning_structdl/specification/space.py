@@ -92,6 +92,11 @@ class Space:
         return [k for k in whole if tuple(self.limits[k]) == (None, None)]
 
     @property
+    def firsts(self) -> list[int]:
+        """The position of each equation's first parameter, such as its intercept."""
+        return [self.equation.index(each) for each in sorted(set(self.equation))]
+
+    @property
     def restricted(self) -> bool:
         """Whether some parameter is not a free function of all the inputs."""
         return self.controls > 0 or any(set(seen) != set(self.covariates) for seen in self.sees)
