@@ -6,7 +6,9 @@ import pytest
 
 import lightning_structdl as sd
 from lightning_structdl.data import folds
+from lightning_structdl.learners.base import TrainingSet
 from lightning_structdl.networks.towers import Towers
+from lightning_structdl.simulation.catalogue import DESIGNS
 
 ROWS = 4000
 
@@ -56,3 +58,20 @@ def test_a_rare_value_keeps_all_the_rows(table, monkeypatch):
     rare = table.assign(t=table.t.where(table.index < 90, 0))
     shares = [folds.enough_share(sd.CrossFitDataModule(each, "y", "t").sample, 3200) for each in (table, rare)]
     assert shares == [folds.ENOUGH_SHARE, 1]
+
+
+def test_part_of_the_units_serves_all_but_theta_in_a_panel(monkeypatch):
+    data, model = DESIGNS["panel_varying"].data(0, 4000, folds=3), sd.Linear(learner="series")
+    whole, counts, learn = sd.fit(model, data).tidy().iloc[0], {}, TrainingSet.fit
+    for name, value in {"ENOUGH_ROWS": 1300, "ENOUGH_RARE": 100}.items():
+        monkeypatch.setattr(folds, name, value)
+
+    def counting(trainset, objective):
+        counts[objective.purpose] = len(trainset.parts[0].rows)
+        return learn(trainset, objective)
+
+    monkeypatch.setattr(TrainingSet, "fit", counting)
+    part = sd.fit(model, data).tidy().iloc[0]
+    assert counts == pytest.approx({"theta": 2667, "centres": 1300, "representer": 1300}, rel=0.02)
+    assert part.estimate == pytest.approx(whole.estimate, abs=whole.std_error / 2)
+    assert part.std_error == pytest.approx(whole.std_error, rel=0.1)

@@ -7,10 +7,11 @@ import torch
 from torch import Generator
 
 from lightning_structdl.series import shrinkage
+from lightning_structdl.series.cells import best_rules
 from lightning_structdl.series.expansion import Expansion, UnitEffects
 from lightning_structdl.series.interactions import find_interactions
 from lightning_structdl.series.search import Search
-from lightning_structdl.series.terms import SHARP, Factor, Form, Kind, SeriesColumns, coefficients_of, evaluate
+from lightning_structdl.series.terms import SHARP, Factor, Form, Kind, Member, SeriesColumns, coefficients_of, evaluate
 
 ROWS = 1500
 
@@ -127,3 +128,27 @@ def test_what_clusters_share_by_chance_is_not_fitted():
 def test_an_interaction_of_high_order_is_proposed_first(columns, factors):
     x = normal(columns, ROWS)
     assert sorted(find_interactions(x, (x[factors].prod(0) + normal(ROWS, seed=1))[None])[0]) == factors
+
+
+@pytest.mark.parametrize("order", [5, 6])
+def test_a_product_of_many_covariates_is_found(order):
+    x = normal(10, ROWS).sign()
+    y = x[2 : 2 + order].prod(0) + normal(ROWS, seed=1)
+    assert sorted(find_interactions(x, y[None])[0]) == list(range(2, 2 + order))
+
+
+def test_a_deep_rule_is_proposed_in_place_of_the_steps_that_follow_it():
+    x, knots = normal(5, ROWS), [(column, 0.0, SHARP) for column in range(5)]
+    y = 2 * ((x[0] > 0) & (x[1] < 0) & (x[3] < 0) & (x[4] > 0)) + normal(ROWS, seed=1) / 2
+    members = [Member((), 0), *(Member((Factor(column, Form.ABOVE, 0.0, SHARP),), 0) for column in range(5))]
+    (term, _), *_ = best_rules(knots, members, x, squares(y)(torch.zeros(1, ROWS))[1])
+    assert [each[:2] for each in term] == [(0, Form.ABOVE), (1, Form.BELOW), (3, Form.BELOW), (4, Form.ABOVE)]
+
+
+def test_blocks_of_rows_change_only_rounding(monkeypatch):
+    x = normal(4, ROWS)
+    y = x[0] * (x[1] > 0.3) + x[2].abs() + normal(ROWS, seed=1) / 2
+    whole = searched(x, squares(y))[0]
+    for module in ("expansion", "screen", "terms"):
+        monkeypatch.setattr(f"lightning_structdl.series.{module}.BLOCK_CELLS", 8000)
+    torch.testing.assert_close(searched(x, squares(y))[0].outputs, whole.outputs, atol=1e-2, rtol=0)
