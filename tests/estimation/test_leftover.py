@@ -30,15 +30,16 @@ def frame():
     return pd.DataFrame({"y": x + 2 * bend + dose + noise / 2, "t": bend + dose, "x": x, "other": other, "bend": bend})
 
 
-def fit(frame, **options):
+def fit(frame, cluster=None, **options):
     model = sd.Linear(learner="linear", **options)
-    return sd.fit(model, sd.CrossFitDataModule(frame, "y", "t", ["x", "other"], folds=3), sd.AverageParameter("t"))
+    data = sd.CrossFitDataModule(frame, "y", "t", ["x", "other"], folds=3, cluster=cluster)
+    return sd.fit(model, data, sd.AverageParameter("t"))
 
 
-@pytest.mark.parametrize("fitted_rows", [3000, 1500])
-def test_a_bend_that_straight_lines_miss_is_taken_off(frame, fitted_rows, monkeypatch):
+@pytest.mark.parametrize(("fitted_rows", "cluster"), [(3000, None), (1500, None), (1500, "pair")])
+def test_a_bend_that_straight_lines_miss_is_taken_off(frame, fitted_rows, cluster, monkeypatch):
     monkeypatch.setattr(leftover, "MAX_ROWS", fitted_rows + 1)
-    result = fit(frame, restrictions={"t": {"constant": True}})
+    result = fit(frame.assign(pair=frame.index // 2), cluster, restrictions={"t": {"constant": True}})
     (found, error), share = result.tidy().iloc[0][["estimate", "std_error"]], frame.bend.var() / frame.t.var()
     # Least squares is biased by the bend's share of the treatment. Its slope hides that share of the bend in turn.
     shift = result.diagnostics["leftover"]["largest_shift"] * error

@@ -55,22 +55,24 @@ def without_leftover(records: Sequence[StructuralRecord], space: Space, sample: 
     firsts = {equation: at for equation, at in enumerate(space.firsts) if at in space.free}
     if min(len(parts), len(relevances)) < max(len(records), 2) or not firsts or sample.second_clusters is not None:
         return list(records)
-    some, weights = slice(None, None, len(sample) // MAX_ROWS + 1), sample.weights
-    clusters = None if sample.clusters is None else sample.clusters[some]
+    rows, weights = torch.arange(len(sample), device=sample.weights.device), sample.weights
+    # Whole clusters, so that no other row is paired with one of its own.
+    some = rows[(rows if sample.clusters is None else sample.clusters) % (len(rows) // MAX_ROWS + 1) == 0]
+    clusters = None if sample.clusters is None else sample.clusters[some].unique(return_inverse=True)[1]
     totals = weights[some] if clusters is None else group_sums(weights[some], clusters)
-    if (count := min(int(BUMPS_PER_ROW * totals.sum().square() / totals.square().sum()), MOST_BUMPS)) < FEWEST_BUMPS:
+    count = min(int(BUMPS_PER_ROW * totals.sum().square() / totals.square().sum().clamp_min(TINY)), MOST_BUMPS)
+    if count < FEWEST_BUMPS or not (whole := by_row(records, parts)).hessian.isfinite().all():
         return list(records)
-    whole, rows = by_row(records, parts), torch.arange(len(sample), device=weights.device)
     middles = torch.linspace(0, len(rows) - 1, count, device=rows.device).long()
     biases = torch.zeros_like(whole.representer[:, 0])
     for equation, at in firsts.items():
-        points = _metric(sample.x, rows[some], relevances, equation)
+        points = _metric(sample.x, some, relevances, equation)
         pulls, sizes = whole.loss_gradient[:, at] * weights, whole.hessian[:, at, at].clamp_min(TINY) * weights
         centres = points(middles)
-        coefficients, errors = fit_by_others(bumps(points(rows[some]), centres), pulls[some], sizes[some], clusters)
+        coefficients, errors = fit_by_others(bumps(points(some), centres), pulls[some], sizes[some], clusters)
         if len(errors) < len(rows):
             others = [coefficients @ bumps(points(chunk), centres) for chunk in rows.split(BUMPED_ROWS)]
-            errors = torch.cat(others).index_copy_(0, rows[some], errors)
+            errors = torch.cat(others).index_copy_(0, some, errors)
         imbalance = whole.target_gradient[:, at] - (whole.hessian[:, at, :, None] * whole.representer).sum(1)
         biases += imbalance * errors[:, None]
     mean = (weights @ biases / weights.sum()).tolist()
