@@ -94,7 +94,7 @@ class Features:
         if (kept := list(positions)) == list(range(self.width)):
             return self
         sources, plain = tuple(self.sources[k] for k in kept), tuple(self.plain[k] for k in kept)
-        if self.recipes is None and self.stored.numel() <= COPIED_CELLS:
+        if self.recipes is None and len(self) * len(kept) <= COPIED_CELLS:
             return Features(self.stored[:, kept], sources, plain)
         recipes = self._recipes
         return Features(self.stored, sources, plain, tuple(recipes[k] for k in kept))

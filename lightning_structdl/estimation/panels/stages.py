@@ -110,7 +110,9 @@ class PanelPass(WithinPass):
 
     def _thin(self, share: float) -> None:
         """In a large panel all but θ is learned from a share of the units, and nothing is evaluated on the others."""
-        self.sampled, parts = ([part.split(share)[0] for part in own.parts] for own in (self.for_theta, self.trainset))
+        parts = [part.split(share)[0] for part in self.trainset.parts]
+        same = self.for_theta.parts[0] is self.trainset.parts[0]
+        self.sampled = parts if same else [part.split(share)[0] for part in self.for_theta.parts]
         self.trainset = replace(self.trainset, parts=parts, fraction=self.trainset.fraction * share)
         nobody = torch.zeros_like(self.sample.weights, dtype=torch.bool)
         self.evaluated = [
