@@ -98,11 +98,13 @@ class Fold:
         rows, place, held_out = (torch.as_tensor(each, device=sample.y.device) for each in (train, places, test))
         return Part(rows, place), held_out
 
-    def thinned(self, part: Part, share: float) -> Part:
-        """Each row of the part with this chance, so that every cluster keeps some."""
+    def thinned(self, part: Part, share: float, units: Tensor | None = None) -> Part:
+        """Each row of the part with this chance, or each of the `units` (all rows,), so that clusters keep some."""
         if share >= 1:
             return part
-        chances = np.random.default_rng(self.seed_for("thinning")).random(len(part.rows), np.float32)
+        count = len(part.rows) if units is None else int(units.max()) + 1
+        chances = np.random.default_rng(self.seed_for("thinning")).random(count, np.float32)
+        chances = chances if units is None else chances[units[part.rows].cpu().numpy()]
         kept = torch.as_tensor(np.flatnonzero(chances < share), device=part.rows.device)
         return Part(part.rows[kept], part.places[kept])
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import lightning_structdl as sd
 from lightning_structdl.data import folds
@@ -60,6 +61,13 @@ def test_a_rare_value_keeps_all_the_rows(table, monkeypatch):
     assert shares == [folds.ENOUGH_SHARE, 1]
 
 
+def test_thinning_keeps_whole_units_in_every_cluster():
+    rows = torch.arange(4000)
+    kept = folds.Fold(0, 0, 0, None).thinned(folds.Part(rows, (rows // 2000).double()), 0.25, rows // 4)
+    assert set((kept.rows // 4).bincount().tolist()) == {0, 4}
+    assert kept.places.long().bincount().tolist() == pytest.approx([500, 500], rel=0.25)
+
+
 def test_part_of_the_units_serves_all_but_theta_in_a_panel(monkeypatch):
     data, model = DESIGNS["panel_varying"].data(0, 4000, folds=3), sd.Linear(learner="series")
     whole, counts, learn = sd.fit(model, data).tidy().iloc[0], {}, TrainingSet.fit
@@ -72,6 +80,8 @@ def test_part_of_the_units_serves_all_but_theta_in_a_panel(monkeypatch):
 
     monkeypatch.setattr(TrainingSet, "fit", counting)
     part = sd.fit(model, data).tidy().iloc[0]
-    assert counts == pytest.approx({"theta": 2667, "centres": 1300, "representer": 1300}, rel=0.02)
+    assert counts["theta"] == pytest.approx(2667, rel=0.02)
+    # Each of 667 units of four rows is kept by chance, so the count has a standard deviation of 52.
+    assert counts["centres"] == counts["representer"] == pytest.approx(1300, abs=3 * 52)
     assert part.estimate == pytest.approx(whole.estimate, abs=whole.std_error / 2)
     assert part.std_error == pytest.approx(whole.std_error, rel=0.1)

@@ -110,9 +110,11 @@ class PanelPass(WithinPass):
 
     def _thin(self, share: float) -> None:
         """In a large panel all but θ is learned from a share of the units, and nothing is evaluated on the others."""
-        parts = [part.split(share)[0] for part in self.trainset.parts]
-        same = self.for_theta.parts[0] is self.trainset.parts[0]
-        self.sampled = parts if same else [part.split(share)[0] for part in self.for_theta.parts]
+        units = panel_of(self.sample).units
+        self.sampled, parts = (
+            [fold.thinned(part, share, units) for fold, part in zip(self.folds, each.parts, strict=True)]
+            for each in (self.for_theta, self.trainset)
+        )
         self.trainset = replace(self.trainset, parts=parts, fraction=self.trainset.fraction * share)
         nobody = torch.zeros_like(self.sample.weights, dtype=torch.bool)
         self.evaluated = [
