@@ -58,6 +58,11 @@ def in_chunks(function: Callable[..., Tensor], stage: str, *tensors: Tensor) -> 
     return found
 
 
+def scattered(values: Tensor, rows: Tensor, count: int) -> Tensor:
+    """Values for some rows, as a tensor over so many rows that is zero elsewhere."""
+    return values.new_zeros(count, *values.shape[1:]).index_copy_(0, rows, values)
+
+
 class FoldFit:
     """A fold's view of the data. Derivatives are along its coordinates, and of the loss over its dispersion.
 
@@ -217,7 +222,3 @@ class FoldFit:
         found = in_chunks(of, "differentiating targets", rows, t, self.theta_at(rows))
         self._held_out_gradients = found if held_out else self._held_out_gradients
         return found
-
-    def scattered(self, values: Tensor, rows: Tensor) -> Tensor:
-        """Values for some rows, as a tensor over all rows that is zero elsewhere."""
-        return values.new_zeros(len(self.sample), *values.shape[1:]).index_copy_(0, rows, values)

@@ -85,6 +85,12 @@ class Features:
     def names(self) -> list[str]:
         return list(dict.fromkeys(self.sources))
 
+    @property
+    def covariates(self) -> Tensor:
+        """(features,): for each, the place of its column among `names`."""
+        places = {name: place for place, name in enumerate(self.names)}
+        return torch.tensor([places[source] for source in self.sources], dtype=torch.long, device=self.device)
+
     def positions(self, names: Collection[str], *, plain: bool = False) -> list[int]:
         """Where the features of these columns stand."""
         return [k for k, source in enumerate(self.sources) if source in names and (self.plain[k] or not plain)]

@@ -24,8 +24,7 @@ class Inputs:
     def __init__(self, data: TrainingRows, seen: Collection[str] | None, outputs: list[int], *, plain: bool) -> None:
         self.outputs, self.controls, positions = outputs, seen is None, data.x.positions(seen or (), plain=plain)
         self.x, self.positions = data.x.at(positions), torch.tensor(positions, dtype=torch.long, device=data.x.device)
-        gates = {source: gate for gate, source in enumerate(self.x.names)}
-        self.gate_of, self.kept = self.positions.new_tensor([gates[source] for source in self.x.sources]), None
+        self.gate_of, self.kept = self.x.covariates, None
         if self.controls and data.v is not None:
             self.gate_of = torch.arange(data.v.shape[2], device=data.x.device)
             self.kept = with_constant(data.v).flatten(0, 1)

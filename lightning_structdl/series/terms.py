@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_structdl.core.records import Record
 
 MAX_ORDER = 4
-"""The most factors in one term."""
+"""The most factors that a term may grow to. Only a product that `find_interactions` proposes has more."""
 BLOCK_CELLS = 400_000
 """Values are made for a block of rows at a time, with so many numbers, which stay in the processor's cache."""
 SHARP = 1e-20

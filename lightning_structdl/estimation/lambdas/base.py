@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_structdl.core.components import Component
 from lightning_structdl.core.exceptions import require, unknown
 from lightning_structdl.estimation.assignment import Assignment
-from lightning_structdl.estimation.fold import PROBED_ROWS, FoldFit
+from lightning_structdl.estimation.fold import PROBED_ROWS, FoldFit, scattered
 from lightning_structdl.learners.base import TrainingSet
 from lightning_structdl.learners.regression import regress
 from lightning_structdl.networks.descent import Stages
@@ -44,12 +44,12 @@ class FittedFolds:
         """ℓ_θθ on a fold's Λ rows, and zero on the others: (all rows, p, p)."""
         fit, rows = self.fits[fold], self.trainset.parts[fold].rows
         rows = rows[self.trainset.weights[rows] > 0]
-        return fit.scattered(fit.hessians(rows).to(dtype), rows)
+        return scattered(fit.hessians(rows).to(dtype), rows, len(fit.sample))
 
     def target_gradients(self, fold: int) -> Tensor:
         """H_θ on a fold's Λ rows, and zero on the others: (all rows, p, k)."""
         fit, rows = self.fits[fold], self.trainset.parts[fold].rows
-        return fit.scattered(fit.target_gradients(rows), rows)
+        return scattered(fit.target_gradients(rows), rows, len(fit.sample))
 
     @property
     def targets_read_other_columns(self) -> bool:
@@ -132,12 +132,11 @@ def _averaged(fitted: FittedFolds, fold: int) -> Tensor:
     """
     fit = fitted.fits[fold]
     if fitted.targets_read_other_columns:
-        return fit.scattered(torch.zeros_like(fit.target_gradients(fit.test)), fit.test)
+        return scattered(torch.zeros_like(fit.target_gradients(fit.test)), fit.test, len(fit.sample))
     rows = torch.cat([fitted.trainset.parts[fold].rows, fit.test]).unique()
     typical = typical_treatments(fitted, fold, TYPICAL_TREATMENTS)
-    return fit.scattered(
-        torch.stack([fit.target_gradients(rows, t.expand(len(rows), -1)) for t in typical]).mean(0), rows
-    )
+    mean = torch.stack([fit.target_gradients(rows, t.expand(len(rows), -1)) for t in typical]).mean(0)
+    return scattered(mean, rows, len(fit.sample))
 
 
 def typical_treatments(fitted: FittedFolds, fold: int, count: int) -> Tensor:

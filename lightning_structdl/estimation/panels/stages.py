@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_structdl.data.folds import Fold, Part, enough_share
 from lightning_structdl.data.sample import Columns
+from lightning_structdl.estimation.fold import scattered
 from lightning_structdl.estimation.lambdas.representer import LearnedRepresenter
 from lightning_structdl.estimation.panels.constant import ConstantFit, panel_of, within_loss
 from lightning_structdl.estimation.panels.levels import at_own_level
@@ -125,12 +126,13 @@ class PanelPass(WithinPass):
     def _outputs(self, trainset: TrainingSet, learned: Learned, fold: int) -> Tensor:
         """(all rows, outputs), with zeros where they are not evaluated."""
         found = trainset.outputs(learned, fold, rows := self.evaluated[fold])
-        return self._scattered(found, rows)
+        return found if rows is None else scattered(found, rows, len(self.sample))
 
-    def _scattered(self, values: Tensor, rows: Tensor | None) -> Tensor:
-        if rows is None:
-            return values
-        return values.new_zeros(len(self.sample), *values.shape[1:]).index_copy_(0, rows, values)
+    def _gradients(self, fold: int) -> Tensor:
+        """H's derivative in the slopes (all rows, p, k), likewise."""
+        if (rows := self.evaluated[fold]) is None:
+            return self._values(fold, torch.arange(len(self.sample), device=self.sample.y.device))[1]
+        return scattered(self._values(fold, rows)[1], rows, len(self.sample))
 
     def fit(self) -> Stages[None]:
         sample, start, space = self.sample, self.start, self.space
@@ -176,14 +178,9 @@ class PanelPass(WithinPass):
 
     def _learn_representers(self, batches: Batches) -> Stages[None]:
         sample, trainset, chosen = self.sample, self.trainset, self.plan.method.lambda_estimator
-        units, everyone = self.loss.units, torch.arange(len(sample), device=sample.y.device)
-        gradients = (
-            self._scattered(self._values(fold, everyone if rows is None else rows)[1], rows)
-            for fold, rows in enumerate(self.evaluated)
-        )
         problems = (
-            Problem(self.start.regressors - units.centred(means.T).T, centred, each)
-            for means, centred, each in zip(self.means, self.centred, gradients, strict=True)
+            Problem(self.start.regressors - self.loss.units.centred(means.T).T, centred, self._gradients(fold))
+            for fold, (means, centred) in enumerate(zip(self.means, self.centred, strict=True))
         )
         bound = (chosen if isinstance(chosen, LearnedRepresenter) else LearnedRepresenter()).bound_for(len(sample))
         structure = self.space.structure

@@ -38,7 +38,7 @@ def measure_relevance(fit: FoldFit) -> RelevanceRecord | None:
     if fit.learned is None or features.width > MAX_FEATURES:
         return None
     x = features[fit.test[:: len(fit.test) // SWAPPED_ROWS + 1]]
-    swapped = torch.arange(-1, len(features.names), device=x.device)[:, None, None] == _covariates(features)
+    swapped = torch.arange(-1, len(features.names), device=x.device)[:, None, None] == features.covariates
     table = Features(x.roll(len(x) // 2, 0).where(swapped, x).flatten(0, 1), features.sources, features.plain)
     outputs = fit.learned.function.evaluate(table, torch.arange(len(table), device=x.device))
     outputs = outputs.view(len(swapped), len(x), -1)
@@ -85,12 +85,6 @@ def diagnose_leftover(records: Sequence[StructuralRecord], findings: Findings) -
         findings.values["leftover"] = {"largest_shift": float(shifts.abs().nan_to_num(0.0, 0.0).max())}
 
 
-def _covariates(features: Features) -> Tensor:
-    """For each feature, the number of its covariate."""
-    numbers = {name: number for number, name in enumerate(features.names)}
-    return torch.tensor([numbers[source] for source in features.sources], device=features.device)
-
-
 def _metric(
     features: Features, some: Tensor, folds: Sequence[RelevanceRecord], equation: int
 ) -> Callable[[Tensor], Tensor]:
@@ -99,7 +93,7 @@ def _metric(
     Each covariate has its share of the relevance. The fitted level follows any edge or index that the learners found.
     """
     plain, relevance = features.only(features.names, plain=True), torch.stack([f.covariates for f in folds]).mean(0)
-    groups, shares, level = _covariates(plain), relevance / relevance.sum().clamp_min(TINY), None
+    groups, shares, level = plain.covariates, relevance / relevance.sum().clamp_min(TINY), None
     if levels := [each.levels[:, equation, None] for each in folds if each.levels is not None]:
         level = torch.stack(levels).mean(0)
         level = (level - level.mean()) / (level.var() + LEAST_VARIANCE).sqrt()
