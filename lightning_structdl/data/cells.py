@@ -15,6 +15,7 @@ from lightning_structdl.data.codes import Label, label
 MISSING_LABELS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>", "null"})
 # These can be real labels ("none" is a fine arm), so they are missing only among numbers.
 MISSING_NUMBERS = MISSING_LABELS | {"-", "--", "\u2013", "\u2014", "..", "?", "none", "missing", "n.a.", "\\n"}
+_MEANINGFUL = MISSING_NUMBERS | {"true", "false", "inf", "infinity"}
 _BOOLEAN_SAMPLE = 50
 """Distinct cells to look at: more than the ways to spell true, false and missing."""
 _STATA_MISSING = r"\.[a-z]"
@@ -99,8 +100,17 @@ def read(column: pd.Series, *, categorical: bool = False) -> tuple[pd.Series, np
     return _read_text(column)
 
 
+def _are_words(cells: Collection[str]) -> bool:
+    """A shortcut for the usual labels: whether every cell is letters that could mean nothing else."""
+    return len(cells) > 0 and all(
+        each.isalpha() and each.isascii() and each.lower() not in _MEANINGFUL for each in cells
+    )
+
+
 def _read_text(column: pd.Series) -> tuple[pd.Series, np.ndarray | None]:
     positions, distinct = pd.factorize(column.astype("string"))
+    if _are_words(distinct):
+        return as_labels(column), None
     text = trimmed(pd.Series(distinct, name=column.name))
     text, counts = text.mask(is_missing_number(text)), np.bincount(positions[positions >= 0], minlength=len(text))
     present, moments = text.notna(), None

@@ -78,11 +78,11 @@ def _is_nested(values: pd.Series, clusters: Tensor) -> bool:
 def _is_identifier(values: pd.Series) -> bool:
     """Whether many labels or whole numbers are named as an identifier, or occur as serial numbers do."""
     if values.dtype == "float64":
-        if values.hasnans or (values.iloc[: MANY_VALUES * 10] % 1).any():
+        if values.hasnans or (values.to_numpy()[: MANY_VALUES * 10] % 1).any():
             return False
     elif values.dtype != "category":
         return False
-    counts = np.bincount(pd.factorize(values, use_na_sentinel=False)[0])
+    counts = np.bincount(pd.factorize(values.array, use_na_sentinel=False)[0])
     if _IDENTIFIER.search(str(values.name)):
         return len(counts) >= MANY_VALUES / 2
     if len(counts) < MANY_VALUES or counts.min() < counts.max():

@@ -35,8 +35,10 @@ MAX_FEATURES = 20_000
 """Each is an input of every network."""
 DENSE_CELLS = 32_000_000
 """Up to so many features in all rows, or 128 MB, are made ahead. More are made from their compact form when read."""
-BLOCK = 131_072
-"""Rows that are encoded at a time, which bounds the temporaries. Twice as many show whether a column is symmetric."""
+BLOCK = 32_768
+"""Rows that are encoded at a time, which the processor's cache holds."""
+SYMMETRY_ROWS = 262_144
+"""So many rows show whether a column is symmetric."""
 Array = NDArray[Any]
 
 
@@ -58,19 +60,26 @@ class Number:
 
     @classmethod
     def fit(cls, values: pd.Series) -> "Number":
-        seen = np.sort(values.dropna().to_numpy())
+        seen = np.sort(values.to_numpy())
+        seen = seen[: np.searchsorted(seen, np.nan)]  # Gaps sort last.
         knots = np.unique(_quantiles(seen, np.linspace(0, 1, RANK_KNOTS)))
         ranks = (np.searchsorted(seen, knots, "left") + np.searchsorted(seen, knots, "right")) / (2 * len(seen))
         bulk = seen.clip(*_quantiles(seen, np.array(BULK)))
         bulk = bulk if bulk[0] < bulk[-1] else seen
         frequencies = list(range(2, min(MAX_FREQUENCY + 1, len(knots))))
-        some = np.linspace(0, len(seen) - 1, min(len(seen), BLOCK * 2)).round().astype(int)
-        first_cosine = np.cos(np.pi * np.interp(seen[some], knots, ranks))
-        if frequencies and np.corrcoef(bulk[some], first_cosine)[0, 1] > -SYMMETRIC:
-            frequencies.insert(0, 1)
+        if frequencies:
+            some = np.linspace(0, len(seen) - 1, min(len(seen), SYMMETRY_ROWS)).round().astype(int)
+            first_cosine = np.cos(np.pi * np.interp(seen[some], knots, ranks))
+            frequencies = [1] * int(np.corrcoef(bulk[some], first_cosine)[0, 1] > -SYMMETRIC) + frequencies
         scale = float(bulk.std()) if bulk[0] < bulk[-1] else 1.0
         return cls(
-            str(values.name), float(bulk.mean()), scale, knots.tolist(), ranks.tolist(), frequencies, values.hasnans
+            str(values.name),
+            float(bulk.mean()),
+            scale,
+            knots.tolist(),
+            ranks.tolist(),
+            frequencies,
+            len(seen) < len(values),
         )
 
     @property
@@ -79,9 +88,10 @@ class Number:
         return [True] + [False] * len(self.frequencies) + [True] * self.gaps
 
     def standardised(self, values: Array) -> Array:
-        z = (values - self.centre) / self.scale
-        excess = np.clip(np.abs(z) - LINEAR_Z, 0, MAX_EXCESS)
-        return np.asarray(np.clip(z, -LINEAR_Z, LINEAR_Z) + np.sign(z) * np.log1p(excess))
+        z = np.asarray((values - self.centre) / self.scale)
+        far = np.abs(z) > LINEAR_Z
+        z[far] = np.sign(z[far]) * (LINEAR_Z + np.log1p(np.minimum(np.abs(z[far]) - LINEAR_Z, MAX_EXCESS)))
+        return z
 
     def read(self, raw: pd.Series) -> pd.Series:
         """The column in the units that it had in fitting."""
@@ -108,9 +118,9 @@ class Number:
 
     def compact(self, values: pd.Series) -> list[Array]:
         """The z-score, then πu if there are cosines, then the mark for gaps if there is one."""
-        missing = values.isna().to_numpy()
-        numbers = np.where(missing, np.interp(0.5, self.ranks, self.knots), values.to_numpy())
-        angle = [np.pi * np.interp(numbers, self.knots, self.ranks).astype(np.float32)] if self.frequencies else []
+        missing = np.isnan(numbers := values.to_numpy())
+        numbers = np.where(missing, np.interp(0.5, self.ranks, self.knots), numbers) if missing.any() else numbers
+        angle = [np.pi * _interpolated(numbers, self.knots, self.ranks).astype(np.float32)] if self.frequencies else []
         return [self.standardised(numbers), *angle, *[missing] * self.gaps]
 
 
@@ -203,6 +213,16 @@ class Vector:
 def _quantiles(ordered: Array, levels: Array) -> Array:
     """The nearest of the sorted values to each quantile."""
     return np.asarray(ordered[np.around((len(ordered) - 1) * levels).astype(int)])
+
+
+def _interpolated(values: Array, knots: list[float], heights: list[float]) -> Array:
+    """`np.interp`, by a search in which all values take each step together. That is three times as fast."""
+    size, x, y = 1 << len(knots).bit_length(), np.array(knots), np.array(heights)
+    padded, values = np.pad(x, (0, size - len(x)), constant_values=np.inf), values.clip(x[0], x[-1])
+    places = np.zeros(len(values), np.intp)
+    while size := size // 2:
+        places += (padded[size:].take(places) <= values) * size
+    return np.asarray(np.append(np.diff(y) / np.diff(x), 0.0).take(places) * (values - x.take(places)) + y.take(places))
 
 
 def _stacked(values: pd.Series) -> Array:

@@ -75,8 +75,8 @@ def _same_as(column: pd.Series, others: pd.DataFrame) -> set[str]:
         close = np.abs((a * b).sum(0)) > SAME_RANKS * np.sqrt((a * a).sum(0) * (b * b).sum(0))
         same |= set(ranks.columns[close & (seen.mean(0) > 0.5)])
     if len(levels) < len(column) / MIN_DISTINCT:
-        plain = (name for name, values in others.items() if not cells.is_array(values))
-        same |= {name for name in plain if np.array_equal(pd.factorize(others[name])[0], groups)}
+        plain = ((name, values.array) for name, values in others.items() if not cells.is_array(values))
+        same |= {str(name) for name, values in plain if np.array_equal(pd.factorize(values)[0], groups)}
     return same
 
 
@@ -129,6 +129,8 @@ def _count_copies(columns: list[pd.Series]) -> int:
     size, random = len(columns[0]), np.random.default_rng(0)
     groups, shuffled, finest = np.zeros(size, np.int64), np.zeros(size, np.int64), 0
     for column in sorted(columns, key=lambda each: each.dtype.kind != "f"):  # These soonest tell all rows apart.
+        if not finest and column.dtype == "float64" and len(np.unique(column)) > (1 - REPEATED) * size:
+            return 0  # As below, but sorting is several times as quick as hashing.
         try:
             positions, levels = pd.factorize(column, use_na_sentinel=False)
         except TypeError:  # Cells such as dicts.

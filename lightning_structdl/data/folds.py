@@ -173,7 +173,7 @@ def block_folds(sample: Sample, folds: int, repeat: int, seed: int) -> list[Fold
 def _shuffled(group: NDArray[np.generic], random: np.random.Generator) -> Rows:
     """Positions sorted by group, and at random within a group."""
     order = random.permutation(len(group))
-    return order[np.argsort(group[order], kind="stable")]
+    return order if group.min() == group.max() else order[np.argsort(group[order], kind="stable")]
 
 
 class Splitting(Component):

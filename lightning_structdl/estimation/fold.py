@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -195,9 +195,9 @@ class FoldFit:
     def hessian_needs_outcome(self) -> bool:
         """Whether ℓ_θθ depends on y, which it does not for a generalised linear model with its canonical link."""
         rows = self.train.rows[:: len(self.train.rows) // PROBED_ROWS + 1]
-        batch, theta = self.batch(rows), self.theta_at(rows)
-        shuffled = Batch(batch.y.flip(0), batch.t, batch.v)
-        return not torch.allclose(self._hessians(batch, theta), self._hessians(shuffled, theta), atol=1e-6)
+        batch = replace(self.batch(rows.repeat(2)), y=self.sample.y[torch.cat([rows, rows.flip(0)])])
+        own, shuffled = self._hessians(batch, self.theta_at(rows).repeat(2, 1)).chunk(2)
+        return not torch.allclose(own, shuffled, atol=1e-6)
 
     def _hessians(self, batch: Batch, theta: Tensor) -> Tensor:
         basis = self.coordinates.basis

@@ -57,7 +57,8 @@ class Run:
         """Go on to the next training, if the stages under way need another."""
         self.descent = None if self._stages is None else next(self._stages, None)
         self._stages = self._stages if self.descent else None
-        trim()
+        if self.descent is None:
+            trim()
 
     def estimate_lambda(self) -> None:
         """Begin on Λ, if θ has just been fitted."""

@@ -1,9 +1,9 @@
 """The learner protocol: given rows and a loss, return a function of the covariates for each fold."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import torch
@@ -19,6 +19,8 @@ from lightning_structdl.networks.training import Training
 
 MAX_VALIDATION_ROWS = 4_000
 """More would tell one epoch from another little better, and would be lost to training."""
+Reader = Callable[[Tensor], Tensor]
+"""The positions of the features that a function uses → their values (positions, rows). No others are made."""
 
 
 class Function(Protocol):
@@ -51,8 +53,8 @@ class PlainWeights(Weights):
     def device(self) -> torch.device: ...
 
     @abstractmethod
-    def of_covariates(self, x: Tensor) -> Tensor:
-        """(rows, features) → (rows, outputs), float32."""
+    def of_covariates(self, read: Reader) -> Tensor:
+        """(rows, outputs), float32."""
 
     def control_curve(self, v: Tensor) -> Tensor:
         return v.new_zeros(len(v), self.outputs, dtype=torch.float64)
@@ -60,9 +62,12 @@ class PlainWeights(Weights):
     def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
         chunks = []
         for chunk in rows.split(CHUNK):
-            found = self.of_covariates(x[chunk].to(self.device)).to(rows.device).double()
+            found = self.of_covariates(partial(self._read, x, chunk)).to(rows.device).double()
             chunks.append(found if v is None or not v.shape[1] else found + self.control_curve(v[chunk]))
         return torch.cat(chunks)
+
+    def _read(self, x: Features, rows: Tensor, positions: Tensor) -> Tensor:
+        return x.columns(rows, positions).to(self.device)
 
     def restored(self, features: Features, device: torch.device, module: nn.Module | None) -> Function:
         outline, tensors = pack(self)

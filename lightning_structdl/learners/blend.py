@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from lightning_structdl.learners.base import Function, Learned, Standings, Weights
 from lightning_structdl.learners.contest import Contest, Entry
 from lightning_structdl.networks.features import Features
-from lightning_structdl.networks.towers import CHUNK
 from lightning_structdl.numerics.guards import TINY
 from lightning_structdl.numerics.stacking import stacking_weights
 
@@ -27,12 +26,7 @@ class Blend:
     factors: Tensor
 
     def evaluate(self, x: Features, rows: Tensor, v: Tensor | None = None) -> Tensor:
-        chunks = []
-        for chunk in rows.split(CHUNK):  # The rows are encoded once for all the functions.
-            own, places = x.of_rows(chunk).made_ahead(), torch.arange(len(chunk), device=rows.device)
-            controls = None if v is None else v[chunk]
-            chunks.append(self._sum([each.evaluate(own, places, controls) for each in self.functions], chunk))
-        return torch.cat(chunks)
+        return self._sum([each.evaluate(x, rows, v) for each in self.functions], rows)
 
     def control_curve(self, v: Tensor) -> Tensor:
         return self._sum([each.control_curve(v) for each in self.functions], v)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -22,6 +23,10 @@ INNER_FOLDS = 3
 """The replicas when every training row must be predicted by one that did not see it."""
 MIX, CLEAR_ERRORS = 0.1, 2.5
 """A candidate adds to the leader if mixing in this share of it lowers the loss by so many standard errors."""
+FEW_ROWS = 1_000
+"""With fewer rows to learn from, even candidates that find nothing new lower the noise of the average."""
+LITTLE_NOISE = 0.02
+"""With less than this share of the variance left, errors are mostly the learner's, and a network gets every rung."""
 SERIES, WIDE = "series", "wide network"
 """The names of entries that other candidates look at."""
 
@@ -51,6 +56,7 @@ class Contest:
     Attributes:
         entries: The fitted candidates so far, by name.
         finals: Further training that waits until all have entered, when it is known who is worth it.
+        diffuse, stepped: (folds,), whether the series has left many weak effects, and whether it has found a step.
         first_noise: (folds × replicas,), the mean squared gradient at the constant fit.
     """
 
@@ -62,10 +68,13 @@ class Contest:
         train, validation, self._places = [], [], []
         for part in trainset.parts:
             counted = weights[part.rows] > 0
-            rows, (units, rank) = part.rows[counted], part.places[counted].unique(return_inverse=True)
-            block = rank % INNER_FOLDS if complete else rank // max(round(share * len(units)), 1)
+            rows, places = (part.rows, part.places) if counted.all() else (part.rows[counted], part.places[counted])
+            units = torch.as_tensor(np.unique(places.cpu().numpy()), device=places.device)  # NumPy sorts faster.
             for replica in range(self.replicas):
-                kept_back = block == replica % len(units)
+                if complete:
+                    kept_back = torch.searchsorted(units, places) % INNER_FOLDS == replica % len(units)
+                else:
+                    kept_back = places <= units[max(round(share * len(units)), 1) - 1]
                 train.append(rows[~kept_back].to(trainset.device))
                 validation.append(rows[kept_back].to(trainset.device))
                 self._places.append(None if len(units) == len(rows) else part)
@@ -98,8 +107,9 @@ class Contest:
         self.first_noise = self.data.mean(slopes.square().sum(-1)).clamp_min(TINY_FLOAT32)
         self.constant_loss = self.pooled(self.data.mean(losses))
         self.entries: dict[str, Entry] = {}
+        self.diffuse = self.stepped = torch.zeros_like(self.constant_loss, dtype=torch.bool)
         self.finals: list[Stages[None]] = []
-        self._constant = Entry([], 0.0, start, self.constant_loss)
+        self._nothing = Entry([None] * self.size, 0.0, start, torch.full_like(self.constant_loss, torch.inf))
 
     @cached_property
     def size(self) -> int:
@@ -121,7 +131,10 @@ class Contest:
 
         One that went on to learn from the validation rows gives its outputs on them from before that, as `judged`.
         """
-        old = self.entries.get(name) or replace(self._constant, learned=[None] * self.size)
+        old = self.entries.get(name) or replace(self._nothing, prior=prior)
+        if not any(learned):
+            self.entries[name] = old
+            return
         outputs, kept = old.outputs.clone(), [new or earlier for new, earlier in zip(learned, old.learned, strict=True)]
         for replica, (own, rows) in enumerate(zip(learned, self.data.validation, strict=True)):
             if own is not None:
@@ -144,6 +157,17 @@ class Contest:
         mixed = leader.lerp(self.entries[name].outputs, MIX)
         fall, error = self.fall(self._losses(leader), self._losses(mixed), torch.ones_like(self.first_noise))
         return ~(fall <= CLEAR_ERRORS * error)
+
+    @cached_property
+    def unsettled(self) -> Tensor:
+        """Whether the series and the wide network, once they have entered, leave others a chance: (folds,)."""
+        if self.data.count < FEW_ROWS or not {SERIES, WIDE} <= self.entries.keys():
+            return torch.ones_like(self.diffuse)
+        return self.diffuse | self.adds(WIDE) | (self.noise_left() < LITTLE_NOISE)
+
+    def in_any_replica(self, flags: list[bool]) -> Tensor:
+        """(folds,)."""
+        return self.pooled(self.first_noise.new_tensor(flags)) > 0
 
     def noise_left(self) -> Tensor:
         """The least share of the constant fit's noise that any entry leaves, or 1 if it has no scale: (folds,)."""

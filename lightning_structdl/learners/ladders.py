@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.learners.base import History, Learned
-from lightning_structdl.learners.contest import WIDE, Contest
+from lightning_structdl.learners.contest import LITTLE_NOISE, WIDE, Contest
 from lightning_structdl.learners.layers import LayerWeights, TowerWeights
 from lightning_structdl.networks.bank import Bank, Shape
 from lightning_structdl.networks.descent import EPOCH, Stages
@@ -20,8 +20,6 @@ from lightning_structdl.networks.tuned import Round, TunedDescent
 
 CLEAR_GAIN, CLEAR_ERRORS = 0.01, 2.0
 """A fall in loss, in units of the noise and beyond so many standard errors, that earns the next rung."""
-LITTLE_NOISE = 0.02
-"""With less than this share of the variance left, errors are mostly the learner's, and a network gets every rung."""
 TRIAL_ROWS = 12_000
 """A trial has the steps and batches of at most so many rows."""
 
@@ -54,14 +52,23 @@ class Rung:
 
 @dataclass(frozen=True)
 class Ladder:
-    """A kind of network. `plain` says whether it leaves out the covariates' cosines."""
+    """A kind of network.
+
+    Attributes:
+        plain: Whether it leaves out the covariates' cosines.
+        reserve: Whether, after the series and the wide network, it is tried only where they show that more is left.
+    """
 
     shape: Shape
     plain: bool
     rungs: Sequence[Rung]
+    reserve: bool = False
 
     def enter(self, contest: Contest) -> Stages[None]:
-        climb = Climb(self, contest)
+        tried = contest.unsettled if self.reserve else torch.ones_like(contest.diffuse)
+        if not tried.any():
+            return contest.add(self.rungs[0].name, [None] * contest.size, self.rungs[0].prior)
+        climb = Climb(self, contest, tried.repeat_interleave(contest.replicas).nonzero()[:, 0])
         yield from climb.take([rung for rung in self.rungs if rung.earned == Earned.TRIAL])
         later = (Earned.ADDS, Earned.GAINS)[: 1 + contest.data.extend]
         contest.finals.append(climb.take([rung for rung in self.rungs if rung.earned in later]))
@@ -76,9 +83,9 @@ class Climb:
         gain, error: (folds,), the last fall in validation loss in units of the noise, and its standard error.
     """
 
-    def __init__(self, ladder: Ladder, contest: Contest) -> None:
-        self.ladder, self.contest, self.taken, self.towers = ladder, contest, 0, _towers(ladder, contest)
-        self.folds = torch.arange(contest.size, device=contest.data.x.device)
+    def __init__(self, ladder: Ladder, contest: Contest, folds: Tensor) -> None:
+        self.contest, self.folds, self.taken, self.towers = contest, folds, 0, _towers(ladder, contest, folds.tolist())
+        self.reserve = ladder.reserve
         self.curves: list[list[tuple[float, float, float]]] = [[] for _ in range(contest.size)]
 
     def take(self, rungs: Sequence[Rung]) -> Stages[None]:
@@ -87,10 +94,8 @@ class Climb:
             rows = min(contest.data.count, TRIAL_ROWS) if rung.earned == Earned.TRIAL else contest.data.count
             steps = EPOCH * max(round(rung.length * Training.default_steps(rows) / EPOCH), 1)
             steps = steps if limit is None else min(steps, limit - self.taken)
-            climbing = self.folds if rung.earned == Earned.TRIAL else self._earned(rung)[self.folds].nonzero()[:, 0]
-            if steps <= 0 or not len(climbing):
+            if steps <= 0 or (rung.earned != Earned.TRIAL and not self._keep(self._earned(rung)[self.folds])):
                 return
-            self.towers, self.folds = [(each, bank.only(climbing)) for each, bank in self.towers], self.folds[climbing]
             plan = Round(steps, whole(Training().batch_rows(rows) // contest.replicas), rung.rate, rung.penalty)
             generators = contest.generators(f"{rung.name}/{self.taken}")
             if rung.afresh:
@@ -105,9 +110,15 @@ class Climb:
             self._enter(rung, descent, self._judge(descent))
             self.taken += steps
 
+    def _keep(self, earned: Tensor) -> bool:
+        """Go on with the folds that have earned it, if any has."""
+        if len(climbing := earned.nonzero()[:, 0]):
+            self.towers, self.folds = [(each, bank.only(climbing)) for each, bank in self.towers], self.folds[climbing]
+        return bool(len(climbing))
+
     def _earned(self, rung: Rung) -> Tensor:
         """(folds × replicas,)."""
-        earned = self.contest.adds(self.name)
+        earned = self.contest.adds(self.name) | (self.contest.diffuse & self.reserve)
         if rung.earned == Earned.GAINS:
             earned &= self.gain > CLEAR_GAIN + CLEAR_ERRORS * self.error
         earned |= self.contest.noise_left() < LITTLE_NOISE
@@ -136,17 +147,18 @@ class Climb:
         contest.add(rung.name, learned, rung.prior)
 
 
-def _towers(ladder: Ladder, contest: Contest) -> list[tuple[Inputs, Bank]]:
+def _towers(ladder: Ladder, contest: Contest, folds: list[int]) -> list[tuple[Inputs, Bank]]:
     """One for each distinct set of covariates, and a shallower one for the controls."""
     structure, data = contest.objective.structure, contest.data
     readers = [Inputs(data, seen, outputs, plain=ladder.plain) for seen, outputs in structure.groups.items()]
     if structure.controlled:
         readers.append(Inputs(data, None, list(structure.controlled), plain=True))
-    generators, towers = contest.generators(ladder.rungs[0].name), []
+    everyone, towers = contest.generators(ladder.rungs[0].name), []
+    generators = [everyone[fold] for fold in folds]
     for inputs in readers:
         shape = replace(ladder.shape, depth=min(ladder.shape.depth, 1)) if inputs.controls else ladder.shape
         shape = shape if len(inputs.gate_of) else Shape(0, 0, gated=False)
-        towers.append((inputs, Bank(shape, inputs.gate_of, len(inputs.outputs), contest.size).initialise(generators)))
+        towers.append((inputs, Bank(shape, inputs.gate_of, len(inputs.outputs), len(folds)).initialise(generators)))
     return towers
 
 
@@ -158,6 +170,7 @@ NETWORK = Ladder(
         Rung("network, penalty 3", 3.0, 1.0, 0.02, prior=2.5, earned=Earned.ADDS),
         Rung("network, penalty 0.3", 0.3, 3.0, 0.04, prior=2.5, earned=Earned.GAINS, afresh=True),
     ],
+    reserve=True,
 )
 """`MLP()`. A heavy penalty suits noisy data and finds the covariates that matter; lighter ones undo its shrinkage."""
 WIDE_NETWORK = Ladder(

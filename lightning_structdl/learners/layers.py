@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import linear, silu
 
 from lightning_structdl.core.records import Record
-from lightning_structdl.learners.base import PlainWeights
+from lightning_structdl.learners.base import PlainWeights, Reader
 from lightning_structdl.networks.bank import Bank
 from lightning_structdl.networks.inputs import Inputs
 
@@ -45,9 +45,7 @@ class TowerWeights(Record):
         )
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(rows, features or controls) → (rows, its own outputs)."""
-        if self.positions is not None and len(self.positions) < x.shape[1]:
-            x = x.index_select(1, self.positions)
+        """(rows, its own features or the controls) → (rows, its own outputs)."""
         both = linear(x, self.weights[0], self.biases[0])
         if self.head is None:
             return both
@@ -68,15 +66,18 @@ class LayerWeights(PlainWeights):
     def device(self) -> torch.device:
         return self.towers[0].weights[0].device
 
-    def of_covariates(self, x: Tensor) -> Tensor:
-        return self._sum(x, [tower for tower in self.towers if tower.positions is not None])
+    def of_covariates(self, read: Reader) -> Tensor:
+        # Every output is in one of these towers.
+        parts = [(tower, tower(read(tower.positions).T)) for tower in self.towers if tower.positions is not None]
+        return self._sum(parts, parts[0][1])
 
     def control_curve(self, v: Tensor) -> Tensor:
-        towers = [tower for tower in self.towers if tower.positions is None]
-        return self._sum(v.float().to(self.device), towers).to(v.device).double()
+        own = v.float().to(self.device)
+        parts = [(tower, tower(own)) for tower in self.towers if tower.positions is None]
+        return self._sum(parts, own).to(v.device).double()
 
-    def _sum(self, x: Tensor, towers: list[TowerWeights]) -> Tensor:
-        total = x.new_zeros(len(x), self.outputs)
-        for tower in towers:
-            total[:, tower.outputs] += tower(x)
+    def _sum(self, parts: list[tuple[TowerWeights, Tensor]], like: Tensor) -> Tensor:
+        total = like.new_zeros(len(like), self.outputs)
+        for tower, part in parts:
+            total[:, tower.outputs] += part
         return total

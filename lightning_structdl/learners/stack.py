@@ -1,7 +1,7 @@
 """The default learner: candidates that differ in kind, combined on held-out loss."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import nn
@@ -87,7 +87,11 @@ class Stack(Component):
         contest = Contest(trainset, objective, complete=any(isinstance(each, OwnRegressor) for each in own))
         names = [name for name in BUILT_IN if name in self.candidates]
         names = names if trainset.extend else [name for name in names if name in AUXILIARY] or names
-        for candidate in [BUILT_IN[name] for name in names] + own:
+        chosen = {name: BUILT_IN[name] for name in names}
+        if {"series", "linear"} <= chosen.keys():
+            del chosen["linear"]
+            chosen["series"] = replace(ADAPTIVE, linear=LINEAR)
+        for candidate in [*chosen.values(), *own]:
             yield from candidate.enter(contest)
         if not contest.entries:  # There are too many outputs for a series or a linear model, or no covariates.
             yield from NETWORK.enter(contest)

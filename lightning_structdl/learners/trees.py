@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from lightning_structdl.learners.base import Learned, PlainWeights
+from lightning_structdl.learners.base import Learned, PlainWeights, Reader
 from lightning_structdl.learners.contest import Contest
 from lightning_structdl.networks.descent import Stages
 from lightning_structdl.networks.minibatch import LEAST_NOISE
@@ -15,8 +15,8 @@ from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.numerics.stacking import PROBE
 from lightning_structdl.numerics.trees import RIDGE, Cuts, grow, leaf_sums, leaves_of
 
-BINS, DEPTH, RATE = 32, 4, 0.3
-"""The cuts along each column, a tree's depth, and the share of its Newton step that a leaf takes."""
+DEPTH, RATE = 4, 0.3
+"""A tree's depth, and the share of its Newton step that a leaf takes."""
 LOOK, TRIAL, ROUNDS = 4, 4, 120
 """Every so many rounds a fold decides whether to go on. After so many it must add to the series. And the most."""
 LEAST_GAIN, PATIENCE = 0.001, 2
@@ -40,9 +40,10 @@ class TreeWeights(PlainWeights):
     def device(self) -> torch.device:
         return self.values.device
 
-    def of_covariates(self, x: Tensor) -> Tensor:
-        leaves = leaves_of(x.T.contiguous()[None], self.features, self.thresholds)
-        leaves += torch.arange(len(leaves), device=x.device)[:, None] * self.values.shape[1]
+    def of_covariates(self, read: Reader) -> Tensor:
+        used, places = self.features.unique(return_inverse=True)
+        leaves = leaves_of(read(used).contiguous()[None], places, self.thresholds)
+        leaves += torch.arange(len(leaves), device=self.device)[:, None] * self.values.shape[1]
         return embedding_bag(leaves.T.contiguous(), self.values.flatten(0, 1), mode="sum")
 
 
@@ -57,19 +58,20 @@ class Boosting:
         data, features = contest.data, contest.trainset.features
         distinct = data.thinned(MAX_ROWS)
         rows = padded([distinct])[0]
-        self.contest, self.rows, x = contest, len(rows), data.x[rows]
-        plain = {seen: features.positions(seen, plain=True) for seen in contest.objective.structure.groups}
+        groups = contest.objective.structure.groups
+        self.positions = rows.new_tensor(features.positions(features.names, plain=True))
+        plain = data.x.at(self.positions.tolist())
+        self.contest, self.rows = contest, len(rows)
+        self.columns, self.watched = plain[rows].T.contiguous(), plain[data.watched].mT
         self.groups = [
-            (Cuts(x, plain[seen], BINS) if seen else None, outputs)
-            for seen, outputs in contest.objective.structure.groups.items()
+            (Cuts(self.columns, plain.positions(seen)) if seen else None, own) for seen, own in groups.items()
         ]
-        self.columns, self.watched = x.T.contiguous(), data.x[data.watched].mT
         self.index = torch.cat([rows.expand(contest.size, -1), data.watched], dim=1)
         nobody = rows.new_zeros(len(data.x), dtype=torch.bool)
         trains = torch.stack([nobody.index_fill(0, train, True)[rows] for train in data.train])
         trains[:, len(distinct) :] = False
         self.weights = (trains * data.weights[rows] / data.mean_weight).float()[:, None]
-        self.outputs = x.new_zeros(contest.size, contest.outputs, self.index.shape[1])
+        self.outputs = self.columns.new_zeros(contest.size, contest.outputs, self.index.shape[1])
         self.curvature, self.coupling = self._curvatures()
         self.best, self.noise, self.rounds = contest.constant_loss, torch.ones_like(contest.constant_loss), 0
         self.stalled = self.lengths = torch.zeros_like(self.best, dtype=torch.long)
@@ -134,7 +136,7 @@ class Boosting:
         values = steps.new_zeros(folds, self.contest.outputs, 2**DEPTH)
         values[:, outputs] = steps
         self.outputs += values.gather(2, leaves[:, None].expand_as(self.outputs))
-        self.trees.append((features, thresholds, values.mT))
+        self.trees.append((self.positions[features], thresholds, values.mT))
 
     def _steps(self, statistics: Tensor, leaves: Tensor, outputs: list[int]) -> Tensor:
         """(folds, outputs, leaves): a full Newton step in each output's level, and a share of one in each leaf."""
@@ -159,7 +161,9 @@ class Boosting:
 class Trees:
     def enter(self, contest: Contest) -> Stages[None]:
         yield from ()
+        if not (tried := contest.unsettled | contest.stepped).any():
+            return contest.add(NAME, [None] * contest.size, PRIOR)
         boosting = Boosting(contest)
-        contest.add(NAME, boosting.run(torch.ones_like(contest.constant_loss, dtype=torch.bool), TRIAL), PRIOR)
-        if (adds := contest.adds(NAME)).any():
+        contest.add(NAME, boosting.run(tried, TRIAL), PRIOR)
+        if (adds := contest.adds(NAME) & tried).any():
             contest.add(NAME, boosting.run(adds, ROUNDS), PRIOR)

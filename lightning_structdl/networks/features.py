@@ -65,6 +65,14 @@ class Features:
             self._expansion.fill(part, self.stored.index_select(0, chunk))
         return found.view(*rows.shape, self.width)
 
+    def columns(self, rows: Tensor, positions: Tensor | None = None, out: Tensor | None = None) -> Tensor:
+        """Some rows of the features at these positions, or of all: (features, rows), written to `out` if given."""
+        if self.recipes is not None or self.stored.numel() > COPIED_CELLS:
+            found = (self if positions is None else self._picked(positions.tolist()))[rows].T
+            return found if out is None else out.copy_(found)
+        own = self._transposed if positions is None else self._transposed.index_select(0, positions.to(self.device))
+        return torch.index_select(own, 1, rows.to(self.device), out=out)
+
     def dense(self) -> Tensor:
         """(all rows, features), not to be written to. For a few rows or a few features only."""
         return self.stored if self.recipes is None else self[torch.arange(len(self), device=self.device)]
@@ -99,11 +107,12 @@ class Features:
         """The features at these positions. Reading them costs nothing for the others."""
         if (kept := list(positions)) == list(range(self.width)):
             return self
-        sources, plain = tuple(self.sources[k] for k in kept), tuple(self.plain[k] for k in kept)
+        picked = self._picked(kept)
         if self.recipes is None and len(self) * len(kept) <= COPIED_CELLS:
-            return Features(self.stored[:, kept], sources, plain)
-        recipes = self._recipes
-        return Features(self.stored, sources, plain, tuple(recipes[k] for k in kept))
+            return Features(
+                self.stored.index_select(1, self.stored.new_tensor(kept).long()), picked.sources, picked.plain
+            )
+        return picked
 
     def only(self, names: Collection[str], *, plain: bool = False) -> "Features":
         return self.at(self.positions(names, plain=plain))
@@ -125,9 +134,17 @@ class Features:
         return Features(stored, self.sources + other.sources, self.plain + other.plain, recipes)
 
     def to(self, device: torch.device) -> "Features":
-        return replace(self, stored=self.stored.to(device))
+        return self if device == self.device else replace(self, stored=self.stored.to(device))
 
-    @property
+    def _picked(self, positions: Sequence[int]) -> "Features":
+        sources, plain = tuple(self.sources[k] for k in positions), tuple(self.plain[k] for k in positions)
+        return Features(self.stored, sources, plain, tuple(self._recipes[k] for k in positions))
+
+    @cached_property
+    def _transposed(self) -> Tensor:
+        return self.stored.T.contiguous()
+
+    @cached_property
     def _recipes(self) -> tuple[Recipe, ...]:
         return tuple(map(Recipe, range(self.width))) if self.recipes is None else self.recipes
 

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from lightning_structdl.networks.minibatch import RowGradient, RowLoss, losses_and_gradients
-from lightning_structdl.networks.rows import TrainingRows, pick
+from lightning_structdl.networks.rows import TrainingRows
 
 MOST_OUTPUTS, MOST_ROWS = 4, 20_000
 """With more outputs autodiff is as fast, and with more rows the table costs more than a short training gains."""
@@ -23,28 +23,30 @@ def tabulated_gradient(loss: RowLoss, data: TrainingRows, outputs: int) -> RowGr
     if _table(loss, index[:, :FIRST_LOOK], outputs) is None:
         return None
     table = _table(loss, index, outputs)
-    return None if table is None else lambda u, index: _applied(pick(table, index), u)
+    if table is None:
+        return None
+    return lambda u, index: _applied(table.gather(3, index[:, None, None].expand(*table.shape[:3], -1)), u)
 
 
 def _table(loss: RowLoss, index: Tensor, outputs: int) -> Tensor | None:
-    """(folds, rows, 1 + outputs, outputs): the gradient at zero, and its change along each output."""
+    """(folds, 1 + outputs, outputs, rows): the gradient at zero, and its change along each output."""
     points = torch.eye(outputs + 1, dtype=torch.float32, device=index.device)[:, 1:]
-    table = torch.stack([losses_and_gradients(loss, each.repeat(*index.shape, 1), index)[1] for each in points], 2)
-    table[:, :, 1:] -= table[:, :, :1]
+    table = torch.stack([losses_and_gradients(loss, each.repeat(*index.shape, 1), index)[1].mT for each in points], 1)
+    table[:, 1:] -= table[:, :1]
     draws = torch.randn(
         index.shape[1], outputs, generator=Generator().manual_seed(0), dtype=torch.float32, device="cpu"
     )
     for sign in (1, -1):
         u = (sign * REACH * draws).to(index.device).repeat(len(index), 1, 1)
         error = losses_and_gradients(loss, u, index)[1].mT - _applied(table, u.mT)
-        if not (error.mT.abs() <= TOLERANCE * REACH * table.abs().sum((2, 3))[..., None]).all():
+        if not (error.abs() <= TOLERANCE * REACH * table.abs().sum((1, 2))[:, None]).all():
             return None
     return table
 
 
 def _applied(table: Tensor, u: Tensor) -> Tensor:
-    """(folds, rows, 1 + outputs, outputs) and (folds, outputs, rows) → (folds, outputs, rows)."""
-    gradient, *slopes = table.movedim(1, -1).contiguous().unbind(1)
+    """(folds, 1 + outputs, outputs, rows) and (folds, outputs, rows) → (folds, outputs, rows)."""
+    gradient, *slopes = table.unbind(1)
     for slope, output in zip(slopes, u.split(1, dim=1), strict=True):
         gradient = torch.addcmul(gradient, slope, output)
     return gradient

@@ -38,7 +38,8 @@ class Coordinates(Record):
 
     def theta(self, u: Tensor, bounds: Sequence[Bound] = ()) -> Tensor:
         """θ for u, both (..., rows, p). `bounds` come in the order in which the basis is triangular."""
-        theta = self.origin + u.to(self.basis.dtype) @ self.basis.mT
+        # Each parameter's rows lie side by side, which makes a loss's operations several times faster.
+        theta = (self.basis @ u.mT.to(self.basis.dtype) + self.origin.mT).mT
         for k, lower, upper in reversed(bounds):
             raw, soft = theta[..., k : k + 1], self.softness[..., k : k + 1]
             bent = raw if lower is None else lower + soft * softplus((raw - lower) / soft)

@@ -26,8 +26,14 @@ def floors_of(chances: Tensor, indicators: Tensor, weights: Tensor) -> Tensor:
     weights = weights * weights.sum() / weights.square().sum()
     shares = torch.linspace(0, 1, LEVELS, dtype=chances.dtype, device=chances.device)[:, None]
     floors = LOWEST * (HIGHEST / LOWEST) ** shares * (weights @ chances / weights.sum())
-    raised = chances.maximum(floors[:, None])
-    likelihoods = weights @ raised.where(indicators > 0, 1 - raised).clamp_min_(TINY).log_()
+    # A row that a floor raises counts at that floor, and no longer at its own chance.
+    own = chances.where(indicators > 0, 1 - chances).clamp_min(TINY).log()
+    parts = torch.stack([indicators, 1 - indicators, own]).mT * weights
+    first = torch.searchsorted(floors.T.contiguous(), chances.T.contiguous(), right=True).expand_as(parts)
+    hits, misses, lost = (
+        parts.new_zeros(*parts.shape[:2], LEVELS + 1).scatter_add_(2, first, parts).cumsum(2)[..., :-1].mT
+    )
+    likelihoods = hits * floors.log() + misses * (-floors).log1p() - lost
     return ((likelihoods + floors.log()).softmax(0) * floors).sum(0)
 
 

@@ -1,11 +1,13 @@
 """A greedy search for a step d(x) that lowers a loss, among products of covariates and of their expansions."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
-from itertools import chain, combinations_with_replacement
+from itertools import combinations_with_replacement
 from math import comb, log
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_structdl.numerics.guards import TINY_SCALE
 
@@ -17,6 +19,8 @@ ROUNDS, TERMS_A_ROUND = 5, 8
 """Some forty terms find enough of what is missing to raise the alarm."""
 RIDGE = 5.0
 """Each coefficient is shrunk as if by so many rows that ask for no step."""
+BLOCK = 40
+"""So many first factors are tried together, each with all the second factors that any of them needs."""
 Term = tuple[int, ...]
 """The columns whose product a term is."""
 
@@ -30,7 +34,9 @@ class Step:
 
     def __call__(self, columns: Tensor) -> Tensor:
         """(rows, columns) → (rows, p)."""
-        return _products(columns, self.terms).to(self.coefficients) @ self.coefficients
+        return (
+            torch.stack([columns[:, term].prod(1) for term in self.terms], 1).to(self.coefficients) @ self.coefficients
+        )
 
 
 def search_step(columns: Tensor, plain: list[int], gradients: Tensor, hessians: Tensor) -> Step:
@@ -39,53 +45,77 @@ def search_step(columns: Tensor, plain: list[int], gradients: Tensor, hessians: 
     Products of those at the positions `plain` are all tried, since an interaction may leave no trace in its parts. The
     gradients (rows, p) and Hessians (rows, p, p) are whitened, and already weighted.
     """
-    order = _statistics(torch.ones_like(columns[:, :1]), columns, gradients)[0].argsort(descending=True).tolist()
-    chosen = [each for each in order if each in set(plain)][:MAX_PLAIN]
-    degree = max(d for d in range(MAX_DEGREE + 1) if comb(len(chosen) + d, d) <= MAX_FACTORS)
-    factors = list(chain.from_iterable(combinations_with_replacement(chosen, d) for d in range(degree + 1)))
-    factors += [(each,) for each in order if each not in chosen][:MAX_OTHERS]
-    values, left, terms = _products(columns, factors), factors, [factors[0]]
-    step = _newton(columns, terms, gradients, hessians)
+    x, first = _padded(columns), gradients.T.to(columns).contiguous()
+    order = _statistics(x[-1:], x[:-1], first, [0])[0].argsort(descending=True).tolist()
+    chosen = [*filter(set(plain).__contains__, order)][:MAX_PLAIN]
+    left, factors, starts = _pairs(chosen, [each for each in order if each not in chosen][:MAX_OTHERS])
+    values, terms = _products(x, factors), factors[-1:]
+    step = _newton(x, terms, gradients, hessians)
     for _ in range(ROUNDS):
-        rest = gradients + (hessians @ step(columns)[..., None])[..., 0]
-        statistics = _statistics(_products(columns, left), values, rest).flatten()
-        best = statistics.topk(min(len(statistics), 20 * TERMS_A_ROUND))  # A product has many pairs of factors.
-        beyond_chance = best.values > 2 * log(len(statistics))  # About the largest of so many, were all noise.
-        pairs = (divmod(at, len(factors)) for at in best.indices[beyond_chance].tolist())
-        found = dict.fromkeys(tuple(sorted(left[a] + factors[b])) for a, b in pairs)
+        rest = gradients + (hessians * (_products(x, terms).T.to(gradients) @ step.coefficients)[:, None]).sum(2)
+        statistics = _statistics(_products(x, left), values, rest.T.to(x).contiguous(), starts).flatten()
+        places = (statistics > 2 * log(len(statistics))).nonzero()[:, 0]  # About the largest, were all noise.
+        best = places[statistics[places].topk(min(len(places), 20 * TERMS_A_ROUND)).indices]  # Some are alike.
+        found = dict.fromkeys(
+            tuple(sorted(left[at // len(factors)] + factors[at % len(factors)])) for at in best.tolist()
+        )
         if not (new := [term for term in found if term not in terms][:TERMS_A_ROUND]):
             break
         # Later rounds only grow the terms that were found, which is several times quicker.
         left = terms = terms + new
-        step = _newton(columns, terms, gradients, hessians)
+        step, starts = _newton(x, terms, gradients, hessians), [0] * len(left)
     return step
 
 
-def _products(columns: Tensor, terms: list[Term]) -> Tensor:
-    """(rows, columns) → (rows, terms)."""
-    padded, longest = torch.cat([columns, torch.ones_like(columns[:, :1])], dim=1).T.contiguous(), max(map(len, terms))
-    places = torch.tensor([[*term, *[columns.shape[1]] * (longest + 1 - len(term))] for term in terms], device="cpu")
-    product = padded[places[:, 0]]
-    for place in places.T[1:longest]:
-        product = product * padded[place]
-    return product.T
+def _pairs(chosen: list[int], others: list[int]) -> tuple[list[Term], list[Term], list[int]]:
+    """First and second factors, and for each first the second from which on it makes products that no other makes.
+
+    A product of the chosen columns is split so that the earlier ones are in its first factor. The last factor is 1.
+    """
+    degree = max(d for d in range(MAX_DEGREE + 1) if comb(len(chosen) + d, d) <= MAX_FACTORS)
+    seconds = sorted(
+        each for d in range(1, degree + 1) for each in combinations_with_replacement(range(len(chosen)), d)
+    )
+    firsts = sorted((each for each in seconds if len(each) == degree), key=max)
+    starts = [0, *range(len(others)), *(len(others) + bisect_left(seconds, each[-1:]) for each in firsts)]
+    alone = [(each,) for each in others]
+    left, right = ([*alone, *(tuple(chosen[at] for at in each) for each in own)] for own in (firsts, seconds))
+    return [(), *left], [*right, ()], starts
 
 
-def _statistics(left: Tensor, right: Tensor, gradients: Tensor) -> Tensor:
-    """For each product of a left and a right column, the gradients' largest squared robust t statistic."""
-    found, squares = left.new_zeros(left.shape[1], right.shape[1]), right.square()
-    for gradient in gradients.to(left).T:
-        scaled = left * gradient[:, None]
-        found = found.maximum((scaled.T @ right).square() / (scaled.square().T @ squares).clamp_min(TINY_SCALE))
+def _padded(columns: Tensor) -> Tensor:
+    """(rows, columns) → (columns + 1, rows), of which the last is 1."""
+    return pad(columns.T, (0, 0, 0, 1), value=1.0).contiguous()
+
+
+def _products(x: Tensor, terms: list[Term]) -> Tensor:
+    """Of padded columns: (terms, rows)."""
+    longest = max(map(len, terms)) or 1
+    first, *places = torch.tensor([[*term, *[len(x) - 1] * (longest - len(term))] for term in terms], device=x.device).T
+    product = x.index_select(0, first)
+    for place in places:
+        product *= x.index_select(0, place)
+    return product
+
+
+def _statistics(left: Tensor, right: Tensor, gradients: Tensor, starts: list[int]) -> Tensor:
+    """For each left row times each right one from its start on, the gradients' largest squared robust t statistic."""
+    found, squares = left.new_zeros(len(left), len(right)), right.square()
+    for first in range(0, len(left), BLOCK):
+        scaled, start = left[first : first + BLOCK] * gradients[:, None], starts[first]
+        sums = scaled @ right[start:].T
+        found[first : first + BLOCK, start:] = (
+            sums.square() / (scaled.square_() @ squares[start:].T).clamp_min(TINY_SCALE)
+        ).amax(0)
     return found
 
 
-def _newton(columns: Tensor, terms: list[Term], gradients: Tensor, hessians: Tensor) -> Step:
-    design, size = _products(columns, terms).to(gradients), gradients.shape[1]
-    scales = design.square().mean(0).sqrt().clamp_min(TINY_SCALE)
+def _newton(x: Tensor, terms: list[Term], gradients: Tensor, hessians: Tensor) -> Step:
+    design, size = _products(x, terms).to(gradients), gradients.shape[1]
+    scales = design.square().mean(1, keepdim=True).sqrt().clamp_min(TINY_SCALE)
     design = design / scales
-    blocks = torch.stack([design.T @ (design * entry[:, None]) for entry in hessians.flatten(1).T])
+    blocks = torch.stack([design @ (design * entry).T for entry in hessians.flatten(1).T.contiguous()])
     system = blocks.unflatten(0, (size, size)).permute(2, 0, 3, 1).reshape(len(terms) * size, -1)
     system.diagonal().add_(RIDGE)
-    solution = torch.linalg.solve_ex(system, -(design.T @ gradients).flatten())[0].nan_to_num(0.0, 0.0, 0.0)
-    return Step(terms, solution.view(len(terms), size) / scales[:, None])
+    solution = torch.linalg.solve_ex(system, -(design @ gradients).flatten())[0].nan_to_num(0.0, 0.0, 0.0)
+    return Step(terms, solution.view(len(terms), size) / scales)

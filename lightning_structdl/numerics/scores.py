@@ -36,8 +36,23 @@ def precision_loss(unit: Tensor, log_scales: Tensor, hessian: Tensor) -> Tensor:
     U is unit triangular. Rows come last, which is several times faster: (..., p, p, rows), (..., p, rows) and
     (..., p, p, rows) → (..., rows).
     """
-    forms = (unit * (hessian[..., None, :] * unit[..., None, :, :, :]).sum(-3)).sum(-3)
+    forms = (unit * _times(hessian, unit)).sum(-3)
     return (forms * (2 * log_scales).exp() / 2 - log_scales).sum(-2)
+
+
+def precision_gradient(unit: Tensor, log_scales: Tensor, hessian: Tensor) -> tuple[Tensor, Tensor]:
+    """That of `precision_loss` for a symmetric ℓ_θθ, in U and in s."""
+    in_unit = _times(hessian, unit).mul_((2 * log_scales).exp_()[..., None, :, :])
+    return in_unit, (unit * in_unit).sum(-3).sub_(1)
+
+
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    """Each row's product of two matrices (..., p, p, rows)."""
+    columns, rows = left[..., None, :].unbind(-3), right[..., None, :, :].unbind(-4)
+    total = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        total = torch.addcmul(total, column, row)
+    return total
 
 
 @dataclass(frozen=True)

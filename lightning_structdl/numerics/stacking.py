@@ -14,8 +14,8 @@ SHARED_SPREAD, OWN_SPREAD = 0.25, 0.12
 """Before any evidence: the standard deviation of a candidate's weight, and of one output's about that."""
 CHANCE_GAIN = 3.0
 """Weights leave the prior only by as far as they gain more than this, and 1 for each output, as a χ² statistic."""
-ITERATIONS = 3
-"""Newton steps. One is exact for squared loss, and the weights are far noisier than what three leave."""
+ITERATIONS, SETTLED = 3, 0.01
+"""Newton steps, and a change too small to make. The weights are far noisier than what these leave."""
 PROBE, LEAST_CURVATURE = 0.2, 0.02
 """Curvature is a difference of gradients over this distance, which suits kinks too, and is kept above this."""
 MOST_PROBED = 4
@@ -78,7 +78,7 @@ def stacking_weights(
     for shared in (True, False)[: 1 + (size > 1)]:
         centre = prior[..., None] if shared else weights
         ridge = noise.clamp_min(1e-9) / count / (SHARED_SPREAD if shared else OWN_SPREAD) ** 2
-        length = torch.ones_like(loss)
+        length, moving = torch.ones_like(loss), torch.ones_like(loss, dtype=torch.bool)
         for _ in range(ITERATIONS):
             gram = torch.einsum("fcro,fdro->focd", exact * (curvature * shares[..., None])[:, None], exact)
             pull = (gram @ weights.mT[..., None])[..., 0]
@@ -87,10 +87,12 @@ def stacking_weights(
             gram.diagonal(dim1=2, dim2=3).add_(ridge[:, None, None])
             aim = _solved(gram, pull + ridge[:, None, None] * centre.mT, prior > 0).mT
             trial = weights.lerp(aim if shared else torch.where(tied.cpu(), weights, aim), length[:, None, None])
+            if not (moving := moving & ((trial - weights).abs().amax((1, 2)) > SETTLED)).any():
+                break
             found = expanded(trial)
             change = ((trial - centre).square() - (weights - centre).square()).sum((1, 2)) / (size if shared else 1)
             # A centred gradient is not quite that of the loss, so a rise within the noise passes.
-            fine = found[0] + ridge * change / 2 <= loss + noise / count
+            fine = moving & (found[0] + ridge * change / 2 <= loss + noise / count)
             loss, length = torch.where(fine, found[0], loss), torch.where(fine, length, length / 3)
             pairs = zip((trial, *found[1:]), (weights, gradient, curvature), strict=True)
             weights, gradient, curvature = (torch.where(fine[:, None, None], new, old) for new, old in pairs)

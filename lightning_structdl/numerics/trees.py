@@ -9,7 +9,9 @@ and a node that is not split has an infinite threshold.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
+
+from lightning_structdl.numerics.bins import BINS, Bins
 
 OWN_CUT, ANY_CUT = 10.0, 2.0
 """As χ² statistics: how much better than its level's cut a node's own must be, and how good any cut at all."""
@@ -20,32 +22,24 @@ RIDGE = 10.0
 
 
 class Cuts:
-    """Every question that a tree may ask of the rows x (rows, columns): is the column above the threshold?
+    """Every question that a tree may ask of the rows x (columns, rows): is the column above the threshold?
 
-    The columns at `positions` are cut at so many quantiles, or at each value if they have fewer.
+    The columns at `positions` are cut between their quantile bins.
     """
 
-    def __init__(self, x: Tensor, positions: list[int], bins: int) -> None:
-        quantiles = torch.arange(bins, device=x.device) * len(x) // bins
-        thresholds, members, sizes = [], [], []
-        for column in x.T[positions]:
-            ordered, order = column.sort(stable=True)
-            edges = ordered[quantiles].unique()
-            thresholds.append(edges := edges[edges < ordered[-1]])
-            counts = torch.bucketize(ordered, edges).bincount(minlength=len(edges) + 1)
-            members.append(order[int(counts[0]) :])
-            sizes.append(counts[1:])
-        counts = quantiles.new_tensor([len(each) for each in thresholds])
-        self.columns, self.thresholds = counts.new_tensor(positions).repeat_interleave(counts), torch.cat(thresholds)
-        self.members, self.offsets = torch.cat(members), pad(torch.cat(sizes).cumsum(0), (1, 0))[:-1]
-        self.ends = counts.cumsum(0).repeat_interleave(counts)
+    def __init__(self, x: Tensor, positions: list[int]) -> None:
+        self.bins = bins = Bins(x[positions])
+        self.places = ((bins.sizes[:, 1:] > 0) & (bins.below < bins.above)).flatten().nonzero()[:, 0]
+        column = self.places // (BINS - 1)
+        self.columns, self.thresholds = column.new_tensor(positions)[column], bins.below.take(self.places)
+        self.ends = column.bincount().cumsum(0)[column]
 
     def __len__(self) -> int:
         return len(self.columns)
 
     def sums_above(self, values: Tensor) -> Tensor:
         """The sum of values (rows, k) over the rows above each cut: (k, cuts)."""
-        by_bin = embedding_bag(self.members, values, self.offsets, mode="sum").T.contiguous()
+        by_bin = self.bins.sums(values).flatten(0, 1).index_select(0, self.places).T.contiguous()
         # The rows above a cut are those of its own bin, and of the later bins of its column.
         running = pad(by_bin, (1, 0)).cumsum(1)
         return running.gather(1, self.ends.expand(len(running), -1)) - running[:, :-1]
@@ -55,7 +49,7 @@ def grow(cuts: Cuts, columns: Tensor, statistics: Tensor, depth: int) -> tuple[T
     """Each fold's least-squares tree: its features and thresholds (folds, nodes), and each row's leaf (folds, rows).
 
     Args:
-        columns: (columns, rows), the transpose of the rows that the cuts were made for.
+        columns: (columns, rows), the rows that the cuts were made for.
         statistics: (folds, outputs + 1, rows), the weighted residuals and then the weights.
     """
     folds, size, rows = statistics.shape

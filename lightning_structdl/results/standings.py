@@ -13,7 +13,7 @@ def standings_rows(figures: Mapping[str, float]) -> list[list[str]]:
     purposes, names = (list(dict.fromkeys(each)) for each in zip(*keys, strict=True))
 
     def cell(purpose: str, name: str) -> str:
-        if (purpose, name) not in keys:
+        if f"{purpose}/{name}/loss" not in figures:
             return "dropped"
         return f"{figures[f'{purpose}/{name}/loss']:.3f} {figures[f'{purpose}/{name}/weight']:4.0%}"
 

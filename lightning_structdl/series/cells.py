@@ -36,8 +36,9 @@ def best_rules(
         return []
     cells = sum((x[column] > knot).long() << at for at, (column, knot, _) in enumerate(knots))
     assert isinstance(cells, Tensor)
+    members = sorted(members, key=lambda each: each.output)
     values, outputs = evaluate([each.term for each in members], x), cells.new_tensor([each.output for each in members])
-    gram = as_array(replace(around, effects=None).gram(values, outputs))
+    gram = as_array(replace(around, effects=None).gram(values, outputs.bincount(minlength=len(around.noise)).tolist()))
     inverse = shrinkage.inverse_of(gram, shrinkage.COLLINEAR * gram.diagonal())
     slopes = as_array((values @ around.gradient.T).gather(1, outputs[:, None])[:, 0])
     (rules, holds, costs), found = _rules(len(knots)), []

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, combinations_with_replacement, pairwise
 
 import torch
 from torch import Tensor
@@ -69,6 +69,8 @@ class Expansion:
         straight = own.abs() < STRAIGHT * self.gradient.abs()
         if self.effects is None and (straight.all(0) * weights).sum() > weights.sum() / 2:
             return replace(self, hessian=self.hessian.mean(2, keepdim=True) * weights / weights.mean())
+        if len(own) == 1 and own.amin() >= 0:
+            return self
         roots = own.clamp_min(0).sqrt()
         offends = (self.hessian.abs() - roots * roots[:, None]).clamp_min(0).mean(2) > INDEFINITE * own.mean()
         if not offends.any():
@@ -92,25 +94,23 @@ class Expansion:
             change = change - self.hessian[output] * shifts[self._units]
         return change
 
-    def gram(self, values: Tensor, outputs: Tensor) -> Tensor:
-        """The Hessian (terms, terms) in the coefficients of terms (terms, rows), each for one output (terms,)."""
-        gram = values.new_zeros(len(values), len(values))
-        # By symmetry, an output's terms are multiplied only with those of that output and of later ones.
-        order, sizes = outputs.argsort(stable=True), outputs.bincount(minlength=len(self.hessian)).tolist()
-        ends, block = list(accumulate(sizes)), BLOCK_CELLS // len(values) + 1
+    def gram(self, values: Tensor, sizes: list[int]) -> Tensor:
+        """The Hessian (terms, terms) in the coefficients of terms (terms, rows): so many for each output in turn."""
+        gram, block = values.new_zeros(len(values), len(values)), BLOCK_CELLS // len(values) + 1
+        spans = [(output, slice(*ends)) for output, ends in enumerate(pairwise(accumulate(sizes, initial=0)))]
         for own, hessian in zip(values.split(block, 1), self.hessian.split(block, 2), strict=True):
-            own = own.index_select(0, order)
-            for output, (size, end) in enumerate(zip(sizes, ends, strict=True)):
-                weighted = hessian[output].index_select(0, outputs[order[end - size :]]).mul_(own[end - size :])
-                gram[end - size : end, end - size :] += own[end - size : end] @ weighted.T
-        places = order.argsort()
-        gram = (gram.triu() + gram.triu(1).T)[places][:, places]
+            parts = own.split(sizes)
+            # By symmetry, an output's terms are multiplied only with those of that output and of later ones.
+            for (first, left), (second, right) in combinations_with_replacement(spans, 2):
+                gram[left, right].addmm_(parts[first], (parts[second] * hessian[first, second]).T)
+        gram = gram.triu() + gram.triu(1).T
         if self.effects:
             gram.diagonal().mul_(1 + ABSORBED)
             for output in self.effects.outputs:
-                sums = self._by_unit(self.hessian[output].index_select(0, outputs).mul_(values))
+                sums = torch.cat([self._by_unit(values[span] * self.hessian[output, at]) for at, span in spans])
                 gram -= (sums / self._sizes(output)) @ sums.T
-        return (gram + gram.T) / 2
+            gram = (gram + gram.T) / 2
+        return gram
 
     @property
     def _units(self) -> Tensor:

@@ -31,7 +31,16 @@ def directions(slopes: Tensor) -> Tensor:
     """
     means = slopes.mean(1, keepdim=True)
     parts = (means.flatten(0, 1), 1), ((slopes - means).flatten(0, 1), BENDS)
-    return torch.cat([torch.linalg.svd(each, full_matrices=False).Vh[:count] for each, count in parts])
+    return torch.cat([_leading(each, count) for each, count in parts])
+
+
+def _leading(rows: Tensor, count: int) -> Tensor:
+    """The first right singular vectors (count, columns). With many rows their Gram matrix is quicker."""
+    count = min(count, *rows.shape)
+    if len(rows) < rows.shape[1]:
+        return torch.linalg.svd(rows, full_matrices=False).Vh[:count]
+    vectors: Tensor = torch.linalg.eigh(rows.T @ rows)[1]
+    return vectors.T.flip(0)[:count]
 
 
 def spread_of(weights: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Where the steps of a series belong. A step that is misplaced alike in θ and in Λ leaves confounding."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -38,7 +37,10 @@ def with_new_knots(
     excess = (jumps * around.gradient).sum(1) + (1 / 2 - above) * curved
     columns = [column for column, *_ in knots]
     rows = torch.stack([ordered(column) for column in columns])
-    values, saved = x[columns].gather(1, rows), excess.gather(1, rows).cumsum(1)[:, :-1]
+    values, saved = (
+        x.index_select(0, rows.new_tensor(columns)).gather(1, rows),
+        excess.gather(1, rows).cumsum(1)[:, :-1],
+    )
     gaps = values.diff(dim=1)
     chances, middles = (saved / around.mean_noise + gaps.log()).softmax(1), values[:, :-1] + gaps / 2
     centres = (chances * middles).sum(1)
@@ -50,7 +52,7 @@ def with_new_knots(
         column, knot, width = placed.get(knot_of(factor), knot_of(factor))
         return Factor(column, factor.form, knot, width)
 
-    members = [replace(each, term=tuple(sorted(map(moved, each.term)))) for each in members]
+    members = [each._replace(term=tuple(sorted(map(moved, each.term)))) if each.has_step else each for each in members]
     return list({(each.term, each.output): each for each in members}.values())
 
 
@@ -63,12 +65,15 @@ def steps_instead(
     their other factors, their output, and a column to bend along.
     """
     rests, outputs, columns = map(list, zip(*curves, strict=True))
-    members = [replace(each, output=place) for place, own in enumerate(curves.values()) for each in own]
+    members = [each._replace(output=place) for place, own in enumerate(curves.values()) for each in own]
     values = evaluate([*rests, *(each.term for each in members)], x)
     rest, fitted = values[: len(rests)], coefficients_of(members, len(rests), x.device) @ values[len(rests) :]
     curvature, rows = around.hessian.diagonal().T[outputs], torch.stack([ordered(column) for column in columns])
     pulls = (rest * (curvature * fitted - around.gradient[outputs])).gather(1, rows).cumsum(1)
-    sizes, values = (rest.square() * curvature).gather(1, rows).cumsum(1), x[columns].gather(1, rows)
+    sizes, values = (
+        (rest.square() * curvature).gather(1, rows).cumsum(1),
+        x.index_select(0, rows.new_tensor(columns)).gather(1, rows),
+    )
     gains = pulls.square() / (sizes + 1) + (pulls[:, -1:] - pulls).square() / (sizes[:, -1:] - sizes + 1)
     cuts = (gains[:, :-1] * (values.diff(dim=1) > 0)).argmax(1, keepdim=True)
     return ((values.gather(1, cuts) + values.gather(1, cuts + 1))[:, 0] / 2).tolist()

@@ -1,5 +1,6 @@
 """The terms that a round tries: single factors, the strongest terms times one more, and variants of those terms."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 
 from torch import Tensor
@@ -41,10 +42,18 @@ class Proposals:
         centred = first.gradient - first.gradient.mean(1, keepdim=True)
         own, sources = (centred @ x.T).square().sum(0), x.new_tensor(columns.sources).long()
         self.x, self.columns, self.ordered = x, columns, ordered
-        self.screen = Screen(x, columns, own.new_zeros(len(x)).index_add_(0, sources, own))
+        self.promise = own.new_zeros(len(x)).index_add_(0, sources, own)
+        self.screen = Screen(x, columns, self.promise)
+        self.waves: dict[int, list[int]] = defaultdict(list)
+        for at in columns.of_kind(Kind.WAVE):
+            self.waves[columns.sources[at]].append(at)
         self.tried: set[Proposal] = set()
         self.parents: list[Term] = []
         self.rounds = 0
+
+    def renew(self) -> None:
+        """Cut the columns afresh, since the indices have turned."""
+        self.screen = Screen(self.x, self.columns, self.promise)
 
     def __call__(self, members: Sequence[Member], around: Expansion) -> list[Proposal]:
         self.rounds += 1
@@ -56,7 +65,7 @@ class Proposals:
         self.parents = self._parents(ranked, strong)
         found = self.screen.best(self.parents, around, TRIED) + self._steps(strong, around)
         knots = list(dict.fromkeys(knot_of(own) for each in strong for own in each.term if own.form in STEPS))
-        found += [(_snapped(term, knots), output) for term, output in found]
+        found += [(_snapped(term, knots), output) for term, output in found if knots]
         # The weakest come first, as the likeliest to stand in for something else.
         variants = ((term, each.output) for each in reversed(strong) for term in self._variants(each.term, knots))
         found += [each for each in dict.fromkeys(variants) if each not in self.tried][: 2 * TRIED]
@@ -90,8 +99,7 @@ class Proposals:
         ]
 
     def _column(self, factor: Factor) -> int:
-        """The factor's column, or for a cosine that of its covariate."""
-        return self.columns.sources[factor.column] if self.columns.kinds[factor.column] == Kind.WAVE else factor.column
+        return self.columns.covariate(factor.column)
 
     def _variants(self, term: Term, knots: Collection[Knot]) -> Iterator[Term]:
         """The term without each factor in turn, or with a line, a known step or a lone cosine in its place."""
@@ -100,13 +108,11 @@ class Proposals:
             yield from (rest, times(rest, Factor(column)))
             yield from (each for knot in knots if knot[0] == column for each in _stepped(rest, knot))
             if not rest:
-                yield from (
-                    (Factor(at),) for at in self.columns.of_kind(Kind.WAVE) if self.columns.sources[at] == column
-                )
+                yield from ((Factor(at),) for at in self.waves[column])
 
     def _interactions(self, around: Expansion) -> list[Proposal]:
         plain = self.columns.of_kind(Kind.PLAIN)
-        products = find_interactions(self.x[plain], around.gradient)
+        products = find_interactions(self.x.index_select(0, self.x.new_tensor(plain).long()), around.gradient)
         terms = [tuple(sorted(Factor(plain[place]) for place in each)) for each in products]
         outputs = range(len(around.gradient))
         return [(term, output) for term in terms for output in outputs if self.columns.permit(term, output)]

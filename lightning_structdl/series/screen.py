@@ -1,51 +1,38 @@
-"""Score tests of many terms at once: each of some parents, times each factor on offer."""
+"""Score tests of many terms at once: each of some parents, times each factor on offer.
 
-from collections import Counter
+A factor is taken as constant within each quantile bin of its column, so the rows are summed once for all the factors of
+a covariate. The terms that this proposes are then tested exactly.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
+from lightning_structdl.numerics.bins import BINS, Bins
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.prior import KINK, STEP, WAVE
-from lightning_structdl.series.terms import (
-    BLOCK_CELLS,
-    SHARP,
-    STEPS,
-    Factor,
-    Form,
-    Kind,
-    SeriesColumns,
-    Term,
-    evaluate,
-    times,
-)
+from lightning_structdl.series.terms import SHARP, STEPS, Factor, Form, Kind, SeriesColumns, Term, evaluate, times
 
-QUANTILES = (0.06, 0.2, 0.35, 0.5, 0.65, 0.8, 0.94)
-"""Where steps and kinks are tried. A step then finds its own place."""
-QUANTILE_ROWS, MAX_KNOTTED = 500, 32
-"""So many rows place those well enough. They are tried along so many columns: the most promising."""
+KNOTS = [round(share * BINS) - 1 for share in (0.06, 0.2, 0.35, 0.5, 0.65, 0.8, 0.94)]
+"""The cuts at which steps and kinks are tried. A step then finds its own place."""
+MAX_KNOTTED = 32
+"""They are tried along so many columns: the most promising."""
 LEAST_ROWS = 5.0
 """Rows' worth of curvature that is added to a term's own, so that a few outliers earn no place on the list."""
 NEIGHBOURS = 2
 """A parent's best so many knots along a column are listed. More would crowd out the others."""
-KEPT_BLOCKS = 2
-"""The factors' values are kept if they make so few blocks. More are sooner made again than read from memory."""
 
 
-def offered(x: Tensor, columns: SeriesColumns, promise: Tensor) -> tuple[list[Factor], list[Factor]]:
-    """The steps and the kinks along the columns of x (columns, rows) that are not cosines."""
-    numbers = columns.of_kind(Kind.PLAIN, Kind.INDEX, Kind.CONTROL)
-    values = x[numbers, :: x.shape[1] // QUANTILE_ROWS + 1].sort(dim=1).values
-    below = values[:, [int(level * values.shape[1]) for level in QUANTILES]].contiguous()
-    # A knot lies between two values. Where the quantile is the greatest value, it lies just under that.
-    after = torch.searchsorted(values, below, right=True)
-    after = after.where(after < values.shape[1], torch.searchsorted(values, below)).clamp_min(1)
-    knots = ((values.gather(1, after - 1) + values.gather(1, after.clamp(max=values.shape[1] - 1))) / 2).tolist()
+def offered(knots: dict[int, list[float]], columns: SeriesColumns) -> tuple[list[Factor], list[Factor]]:
+    """The steps and the kinks at some columns' knots. The most promising columns come first."""
     steps, kinks, knotted = [], [], 0
-    for place in promise[numbers].argsort(descending=True, stable=True).tolist():
-        column, own = numbers[place], sorted(set(knots[place]))
+    for column, places in knots.items():
+        own = sorted(set(places))
         if (knotted := knotted + (len(own) > 2)) > MAX_KNOTTED:
             own = own[len(own) // 2 :][:1]
         if columns.kinds[column] != Kind.CONTROL:
@@ -56,21 +43,32 @@ def offered(x: Tensor, columns: SeriesColumns, promise: Tensor) -> tuple[list[Fa
 
 
 class Screen:
-    """Every column of one fold's rows x (columns, rows), and steps and kinks. `promise` (columns,) ranks them."""
+    """Every column of one fold's rows x (columns, rows), and steps and kinks. `promise` (columns,) ranks them.
+
+    Attributes:
+        table: (factors, bins − 1), each factor's value in the bins of its column, less that in the first.
+        places: The same shape: where those bins stand among the bins of all columns.
+    """
 
     def __init__(self, x: Tensor, columns: SeriesColumns, promise: Tensor) -> None:
-        steps, kinks = offered(x, columns, promise)
-        self.x, self.columns, self.factors = x, columns, [*map(Factor, range(len(x))), *steps, *kinks]
-        self.counts, self.block = [len(x), len(steps), len(kinks)], BLOCK_CELLS // len(self.factors) + 1
-        self.read = torch.tensor([each.column for each in self.factors], device=x.device)
-        self.knots = x.new_tensor([each.knot for each in self.factors[len(x) :]])[:, None]
-        self.tilts = _tilts(x[:, :: x.shape[1] // QUANTILE_ROWS + 1], kinks)
-        kinds = self.read.new_tensor(columns.kinds)[self.read]
-        self.seen, self.alone = kinds.new_tensor(columns.seen).bool()[:, self.read], kinds == Kind.CONTROL
-        self.costs = x.new_tensor([0.0] * len(x) + [STEP] * len(steps) + [KINK] * len(kinks)) + WAVE * (
-            kinds == Kind.WAVE
-        )
-        self.kept = list(self._blocks()) if x.shape[1] <= KEPT_BLOCKS * self.block else None
+        ranked = promise.argsort(descending=True, stable=True).tolist()
+        binned = {column: at for at, column in enumerate(dict.fromkeys(map(columns.covariate, ranked)))}
+        self.x, self.columns, self.bins = x, columns, Bins(x.index_select(0, x.new_tensor(list(binned)).long()))
+        knots = ((self.bins.below + self.bins.above) / 2)[:, KNOTS].tolist()
+        steps, kinks = offered(dict(zip(binned, knots, strict=True)), columns)
+        self.factors, counts = [*map(Factor, range(len(x))), *steps, *kinks], [len(x), len(steps), len(kinks)]
+        read = torch.tensor([each.column for each in self.factors], device=x.device)
+        along = read.new_tensor([binned[columns.covariate(column)] for column in range(len(x))])[read]
+        table = x[read[:, None], self.bins.middles[along]] - x.new_tensor([each.knot for each in self.factors])[:, None]
+        _, stepped, kinked = table.split(counts)
+        stepped.gt_(0)
+        kinked.copy_(_bent(kinked, self.bins.sizes[along.split(counts)[2]] / x.shape[1]))
+        self.table = table[:, 1:] - table[:, :1]
+        self.places = (BINS - 1) * along[:, None] + torch.arange(BINS - 1, device=x.device)
+        kinds = read.new_tensor(columns.kinds)[read]
+        self.seen, self.alone = read.new_tensor(columns.seen).bool()[:, read], kinds == Kind.CONTROL
+        self.costs = x.new_tensor([0.0, STEP, KINK]).repeat_interleave(read.new_tensor(counts))
+        self.costs += WAVE * (kinds == Kind.WAVE)
 
     def best(self, parents: Sequence[Term], around: Expansion, count: int) -> list[tuple[Term, int]]:
         """About so many promising factors, and so many products with a parent, each with its output."""
@@ -88,7 +86,8 @@ class Screen:
         worth = (statistics.nan_to_num_(0.0, 0.0) - self.costs).where(self._permitted(parents), 0.0)
         found: dict[tuple[Term, int], None] = {}
         above, total, share = (each.cpu().numpy() for each in (sums, totals, means))
-        for parent, output, number in [*self._leading(worth, 0, 1, count), *self._leading(worth, 1, None, count)]:
+        alone, multiplied = (islice(self._leading(worth, a, b, count), count) for a, b in ((0, 1), (1, None)))
+        for parent, output, number in [*alone, *multiplied]:
             factor = self.factors[number]
             if parents[parent] and factor.form == Form.ABOVE:
                 form = _side(above[parent, output, number], total[parent, output, 0], share[parent, 0, number])
@@ -99,12 +98,12 @@ class Screen:
     def _leading(self, worth: Tensor, first: int, last: int | None, count: int) -> Iterator[tuple[int, int, int]]:
         """The places in (parents, outputs, factors) that are worth most, among a range of the parents."""
         worth = worth[first:last]
-        top, taken = worth.flatten().topk(min(3 * count, worth.numel())), Counter[tuple[int, int, Form]]()
-        outputs = worth.shape[1]
+        top, outputs = worth.flatten().topk(min(3 * count, worth.numel())), worth.shape[1]
+        taken: dict[tuple[int, int, Form], int] = defaultdict(int)
         for place in top.indices[top.values > 0].tolist():
             pair, number = divmod(place, len(self.factors))
             taken[kind := (pair, *self.factors[number][:2])] += 1
-            if taken[kind] <= NEIGHBOURS and (count := count - 1) >= 0:
+            if taken[kind] <= NEIGHBOURS:
                 yield first + pair // outputs, pair % outputs, number
 
     def _permitted(self, parents: Sequence[Term]) -> Tensor:
@@ -115,33 +114,22 @@ class Screen:
 
     def _sums(self, both: Tensor) -> tuple[Tensor, Tensor]:
         """Over the rows: `both` (parents, k, rows) times each factor, and its last times each factor's square."""
-        sums, squares = [], []
-        for (x, knotted), part in zip(self.kept or self._blocks(), both.split(self.block, 2), strict=True):
-            flat, last, kinks = part.flatten(0, 1), part[:, -1], knotted[self.counts[1] :]
-            own = torch.cat([flat @ x.T, flat @ knotted.T], dim=1).unflatten(0, both.shape[:2])
-            steps = own[:, -1].split(self.counts, 1)[1]  # A step is its own square.
-            sums.append(own)
-            squares.append(torch.cat([last @ x.square().T, steps, last @ kinks.square().T], dim=1))
-        return sum(sums[1:], sums[0]), sum(squares[1:], squares[0])
-
-    def _blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The columns' values, and those of the steps and kinks: (factors, rows) each."""
-        for x in self.x.split(self.block, 1):
-            knotted = x.index_select(0, self.read[len(x) :]).sub_(self.knots)
-            steps, kinks = knotted.split(self.counts[1:])
-            steps.gt_(0)
-            torch.addcmul(kinks.relu(), kinks, self.tilts, value=-1, out=kinks)
-            yield x, knotted
+        by_bin = self.bins.sums(both.flatten(0, 1).T.contiguous()).flatten(0, 1)
+        sums, squares = (
+            embedding_bag(self.places, by_bin, per_sample_weights=each, mode="sum").T.unflatten(0, both.shape[:2])
+            for each in (self.table, self.table.square())
+        )
+        return sums.contiguous(), squares[:, -1].contiguous()
 
 
-def _tilts(x: Tensor, kinks: Sequence[Factor]) -> Tensor:
-    """The slope (kinks, 1) of the line that best follows each kink, if it rose. One that falls differs by a line.
+def _bent(lines: Tensor, shares: Tensor) -> Tensor:
+    """Kinks that rise where these lines (kinks, bins) pass zero, less the lines that best follow them.
 
-    Straight lines are in the series already, so a kink is tested on what it adds to one.
+    Straight lines are in the series already, so a kink is tested on what it adds to one. So is one that falls.
     """
-    lines = x[[each.column for each in kinks]] - x.new_tensor([each.knot for each in kinks])[:, None]
-    centred = lines - lines.mean(1, keepdim=True)
-    return (lines.relu() * centred).sum(1, keepdim=True) / centred.square().sum(1, keepdim=True).clamp_min(TINY_FLOAT32)
+    centred = (lines - (lines * shares).sum(1, keepdim=True)) * shares
+    tilts = (lines.relu() * centred).sum(1) / (lines * centred).sum(1).clamp_min(TINY_FLOAT32)
+    return lines.relu() - tilts[:, None] * lines
 
 
 def _side(above: float, total: float, share: float) -> Form:

@@ -5,20 +5,20 @@ Growing terms by a factor at a time and pruning them follows Friedman (1991).
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_structdl.numerics.bins import ascending
 from lightning_structdl.numerics.guards import TINY_FLOAT32
-from lightning_structdl.numerics.moments import group_sums
 from lightning_structdl.series import indices, shrinkage
 from lightning_structdl.series.expansion import Expansion
+from lightning_structdl.series.fitting import Design, fitted
 from lightning_structdl.series.knots import with_new_knots
-from lightning_structdl.series.prior import costs
 from lightning_structdl.series.proposals import Proposals
-from lightning_structdl.series.shrinkage import as_array
 from lightning_structdl.series.terms import (
     LINEAR_KINDS,
     Factor,
@@ -35,6 +35,8 @@ FIRST_PENALTY = 0.05
 """A line's penalty before any evidence, for each row."""
 SURE = 0.9
 """A term with this chance of belonging keeps the search going when it enters, and has its indices turned."""
+ALIKE = 0.9
+"""An index is screened afresh once its weights have less than this correlation with those that were screened."""
 SETTLED, PATIENT_ROUNDS = 0.25, 4
 """A round is the last if it gains less than this times √rows as a χ², beyond half the degrees of freedom: so little
 cannot move an estimate. For so many rounds a new term keeps the search going all the same, since it may lead on."""
@@ -80,6 +82,8 @@ class Search:
         self._sound: tuple[Fit, float, Expansion] | None = None
         self._proposals: Proposals | None = None
         self._orders: dict[int, Tensor] = {}
+        self._first: tuple[list[Member], shrinkage.Problem] | None = None
+        self._screened = weights
 
     @torch.inference_mode()
     def improve(self, loss: float, around: Expansion) -> None:
@@ -107,10 +111,10 @@ class Search:
         return math.inf if self._sound is None else 2 * (self._sound[1] - loss) / self._sound[2].mean_noise
 
     def extend(self, x: Tensor, clusters: Tensor | None) -> Tensor:
-        """Take in further rows (columns, rows), given the clusters of all. Returns the outputs on the new ones."""
+        """Go on with these rows (columns, rows), of which the first are those so far. Returns the new ones' outputs."""
         self._sound, self._proposals, self._orders, fit = None, None, {}, self.fit
-        self.x, self.clusters = torch.cat([self.x, x], dim=1), clusters
-        values = evaluate([each.term for each in fit.members], self.inputs(fit.weights)[:, -x.shape[1] :])
+        new, self.x, self.clusters = x[:, self.x.shape[1] :], x, clusters
+        values = evaluate([each.term for each in fit.members], _with_indices(new, fit.weights))
         outputs = coefficients_of(fit.members, len(fit.outputs), x.device) @ values
         self.fit = replace(fit, outputs=torch.cat([fit.outputs, outputs], dim=1))
         return outputs
@@ -120,33 +124,44 @@ class Search:
         self.grows, self.finished = False, False
         self.improve(0.0, around)
 
+    def linear(self) -> list[Member]:
+        """The linear model, as the first round would have fitted it with no other terms on offer."""
+        if self._first is not None:
+            with suppress(np.linalg.LinAlgError):
+                return list(fitted(*self._first, list(range(len(self._first[0]))), first=True)[0].values())
+        return [Member((), output) for output in range(len(self.fit.outputs))]
+
+    def diffuse(self, around: Expansion) -> float:
+        """How much the cosines still explain together, though none does alone: a z statistic (Goeman et al. 2006)."""
+        if not (waves := self.columns.of_kind(Kind.WAVE)):
+            return 0.0
+        x, gradient = (
+            self.x.index_select(0, self.x.new_tensor(waves).long()),
+            around.gradient - around.gradient.mean(1, keepdim=True),
+        )
+        seen = x.new_tensor(self.columns.seen)[:, waves]
+        squares, variances = (gradient @ x.T).square() * seen, gradient.square() @ x.square_().T * seen
+        return float(((squares - variances).sum(1) / (2 * variances.square().sum(1) + TINY_FLOAT32).sqrt()).max())
+
     def inputs(self, weights: Tensor) -> Tensor:
         """x with the indices that have these weights."""
-        features = weights.shape[1]
-        self.x[features : features + len(weights)] = weights @ self.x[:features]
-        return self.x
+        return _with_indices(self.x, weights)
 
     def _step(self, around: Expansion) -> None:
         old = with_new_knots(self.fit.members, self.x, self._ordered, around) if self.rounds else self._lines(around)
         weights, turn = self._turned(old, around)
-        members = old + self._proposed(old, around)
-        values = evaluate([each.term for each in members], self.inputs(weights) if turn else self.x)
-        problem, penalties = self._problem(members, values, around), np.array([each.penalty for each in old])
-        entered = shrinkage.entrants(problem, penalties, min(ENTRANTS, MAX_TERMS - len(old)))
-        chosen = [*range(len(old)), *entered]
-        staying, penalties = shrinkage.survivors(problem.of(chosen), np.append(penalties, [0.0] * len(entered)))
-        problem = problem.of(chosen := [chosen[at] for at in staying])
-        penalties, shares, statistics = shrinkage.shrink(problem, penalties)
-        chances = shrinkage.chance(shrinkage.log_odds(statistics, problem.cost))
-        # Until the large terms are in, the noise is overstated, and hides the small straight lines.
-        kept = np.flatnonzero((shares > shrinkage.LEAST_SHARE) | (problem.family >= 0) & (not self.rounds)).tolist()
-        coefficients, chosen = shrinkage.solve(problem.of(kept), penalties[kept]), [chosen[at] for at in kept]
-        figures = np.column_stack([penalties[kept], coefficients, statistics[kept], chances[kept]]).tolist()
-        found = [Member(members[at].term, members[at].output, *own) for at, own in zip(chosen, figures, strict=True)]
-        outputs = coefficients_of(found, len(around.gradient), values.device) @ values[chosen]
-        step, self.fit = outputs - self.fit.outputs, Fit(found, weights, outputs, float(shares[kept].sum()))
+        members, first = old + self._proposed(old, around), not self.rounds
+        design = Design(members, self.inputs(weights) if turn else self.x, len(around.gradient))
+        problem = design.problem(self.fit.outputs, around, self.columns, self.clusters)
+        if first and self.grows:
+            self._first = old, problem
+        penalties, most = np.array([each.penalty for each in old]), min(ENTRANTS, MAX_TERMS - len(old))
+        entered = shrinkage.entrants(problem, penalties, most) if len(members) > len(old) else []
+        found, freedom = fitted(members, problem, [*range(len(old)), *entered], first=first)
+        outputs = design.outputs(found)
+        step, self.fit = outputs - self.fit.outputs, Fit(list(found.values()), weights, outputs, freedom)
         gain = turn + float((around.moved(step) * step).sum()) / around.mean_noise
-        fresh = any(at >= len(old) and each.chance > SURE for at, each in zip(chosen, found, strict=True))
+        fresh = any(at >= len(old) and each.chance > SURE for at, each in found.items())
         settled = gain < SETTLED * self.x.shape[1] ** 0.5 + self.fit.freedom / 2
         self.finished = settled and self.rounds > 0 and not (fresh and self.rounds < PATIENT_ROUNDS)
 
@@ -163,9 +178,10 @@ class Search:
     def _turned(self, members: Sequence[Member], around: Expansion) -> tuple[Tensor, float]:
         """New weights for the indices along which the series surely bends, and what they gain."""
         weights, gain = self.fit.weights.clone(), 0.0
+        sure = {factor.column for each in members if each.chance > SURE for factor in each.term}
         for place, column in enumerate(self.columns.freedom):
-            own = [each for each in members if any(factor.column == column for factor in each.term)]
-            if any(each.chance > SURE for each in own):
+            if column in sure:
+                own = [each for each in members if any(factor.column == column for factor in each.term)]
                 weights[place], more = indices.turned(weights[place], column, own, self.x, around)
                 gain += more
         return weights, gain
@@ -173,28 +189,23 @@ class Search:
     def _proposed(self, members: Sequence[Member], around: Expansion) -> list[Member]:
         if not self.grows:
             return []
-        self._proposals = self._proposals or Proposals(self.x, self.columns, self._ordered, around)
+        if self._proposals is None:
+            self._proposals = Proposals(self.x, self.columns, self._ordered, around)
+        elif (torch.cosine_similarity(self.fit.weights, self._screened) < ALIKE).any():
+            self._screened = self.fit.weights
+            self._proposals.renew()
         known = {(each.term, each.output) for each in members}
         # The straight lines make any line along an index, and shrink it as it should be.
         known |= {((Factor(at),), output) for at in self.columns.freedom for output in range(len(around.gradient))}
         return [Member(*each) for each in self._proposals(members, around) if each not in known]
 
-    def _problem(self, members: Sequence[Member], values: Tensor, around: Expansion) -> shrinkage.Problem:
-        """The loss's expansion in these members' coefficients. Their noise is robust, if that is more."""
-        outputs = torch.tensor([each.output for each in members], device=values.device)
-        gram = around.gram(values, outputs)
-        pull = (values @ (around.moved(self.fit.outputs) - around.gradient).T).gather(1, outputs[:, None])[:, 0]
-        scores = around.gradient.index_select(0, outputs).mul_(values)
-        scores = scores if self.clusters is None else group_sums(scores, self.clusters)
-        robust = torch.linalg.vector_norm(scores, dim=1).square() / gram.diagonal().clamp_min(TINY_FLOAT32)
-        noise = robust.maximum(around.noise[outputs])
-        if not math.isfinite(gram.sum() + pull.sum() + noise.sum()):
-            raise np.linalg.LinAlgError
-        families = np.array([each.output if self.columns.is_line(each.term) else -1 for each in members])
-        prior = np.array(costs(members, self.columns))
-        return shrinkage.Problem(as_array(gram), as_array(pull), as_array(noise), prior, families)
-
     def _ordered(self, column: int) -> Tensor:
         if column not in self._orders or self.columns.kinds[column] == Kind.INDEX:
-            self._orders[column] = self.x[column].argsort(stable=True)
+            self._orders[column] = ascending(self.x[column])
         return self._orders[column]
+
+
+def _with_indices(x: Tensor, weights: Tensor) -> Tensor:
+    features = weights.shape[1]
+    x[features : features + len(weights)] = weights @ x[:features]
+    return x

@@ -46,7 +46,8 @@ class Problem:
     family: NDArray[np.int64]
 
     def of(self, terms: list[int]) -> "Problem":
-        at = np.array(terms)
+        if len(at := np.array(terms)) == len(self.pull) and (np.diff(at) > 0).all():
+            return self
         return Problem(
             self.gram.take(at, 0).take(at, 1), *(each[at] for each in (self.pull, self.noise, self.cost, self.family))
         )
@@ -91,30 +92,33 @@ def entrants(problem: Problem, penalties: Array, most: int) -> list[int]:
     It is lenient, since a term that adds little may yet replace several.
     """
     old, gram = len(penalties), problem.gram
-    through = inverse_of(gram[:old, :old], penalties) @ gram[:old, old:]
-    left, pull = gram[old:, old:] - gram[old:, :old] @ through, problem.pull[old:] - problem.pull[:old] @ through
+    root = _inverse_root(gram[:old, :old], penalties)
+    through = root @ gram[:old, old:]
+    left, pull = gram[old:, old:], problem.pull[old:] - (root @ problem.pull[:old]) @ through
     noise, cost, least = problem.noise[old:], problem.cost[old:], COLLINEAR * gram.diagonal()[old:] + 1e-12
-    found: list[int] = []
+    own, found = left.diagonal() - (through * through).sum(0), list[int]()
+    through, threshold = np.vstack([through, np.zeros((max(most, 0), len(pull)))]), LENIENCY * cost
     while len(found) < min(most, len(pull)):
-        own = left.diagonal()
-        worth = np.where(own > least, pull**2 / (np.maximum(own, least) * noise) - LENIENCY * cost, -np.inf)
+        worth = np.where(own > least, pull**2 / (np.maximum(own, least) * noise) - threshold, -np.inf)
         if not worth[best := int(worth.argmax())] > 1:
             break
+        along = through[old + len(found)] = (left[best] - through[:, best] @ through) / own[best] ** 0.5
+        pull, own = pull - along * (pull[best] / own[best] ** 0.5), own - along * along
         found.append(old + best)
-        along = left[best] / own[best]
-        pull, left = pull - along * pull[best], left - along[:, None] * left[best]
     return found
 
 
 def survivors(problem: Problem, penalties: Array) -> tuple[list[int], Array]:
     """Backward elimination among the terms of no family. Returns those that stay, and a first penalty for each."""
     judged = (problem.family < 0) & np.isfinite(problem.cost)
+    if not len(places := np.flatnonzero(judged)):
+        return list(range(len(judged))), penalties
     penalties = np.where(judged, COLLINEAR * problem.gram.diagonal(), penalties)
-    inverse, places = inverse_of(problem.gram, penalties), np.flatnonzero(judged)
-    estimate, inverse = (inverse @ problem.pull)[places], inverse[places][:, places]
+    root = _inverse_root(problem.gram, penalties)
+    estimate, inverse = (root @ problem.pull) @ root[:, places], root[:, places].T @ root[:, places]
     noise, cost, stays = problem.noise[places], problem.cost[places].copy(), np.ones(len(judged), dtype=bool)
-    while len(places):
-        own = inverse.diagonal().clip(1e-30)
+    while True:
+        own = np.maximum(inverse.diagonal(), 1e-30)
         statistic = estimate**2 / (own * noise)
         worst = int((statistic - 2 * cost).argmin())
         if cost[worst] == -np.inf or kept_share(statistic[worst], cost[worst]) > LEAST_SHARE:
@@ -131,10 +135,11 @@ def shrink(problem: Problem, penalties: Array) -> tuple[Array, Array, Array]:
     size, free = problem.gram.diagonal().clip(1e-12), np.isinf(problem.cost)
     for _ in range(UPDATES):
         penalties = penalties.clip(JITTER * size, MOST_PENALTY * size)
-        inverse = inverse_of(problem.gram, penalties)
+        root = _inverse_root(problem.gram, penalties)
+        own = np.einsum("ij,ij->j", root, root)
         # What each term would have with no penalty of its own: its curvature beside the others, and its coefficient.
-        curvature = (1 / inverse.diagonal() - penalties).clip(JITTER * size)
-        estimate, variance = inverse @ problem.pull / (inverse.diagonal() * curvature), problem.noise / curvature
+        curvature = (1 / own - penalties).clip(JITTER * size)
+        estimate, variance = (root @ problem.pull) @ root / (own * curvature), problem.noise / curvature
         spread = _spreads(estimate, variance, problem)
         statistic = estimate**2 / (variance + spread)
         small = spread / (variance + spread)
@@ -145,7 +150,10 @@ def shrink(problem: Problem, penalties: Array) -> tuple[Array, Array, Array]:
 
 
 def solve(problem: Problem, penalties: Array) -> Array:
-    return inverse_of(problem.gram, penalties) @ problem.pull
+    from scipy.linalg.lapack import dpotrs
+
+    found: Array = dpotrs(_cholesky(problem.gram, penalties), problem.pull, lower=True)[0]
+    return found
 
 
 def _spreads(estimate: Array, variance: Array, problem: Problem) -> Array:
@@ -161,11 +169,25 @@ def _spreads(estimate: Array, variance: Array, problem: Problem) -> Array:
 
 
 def inverse_of(gram: Array, penalties: Array) -> Array:
-    """Raises LinAlgError unless the penalised system is positive definite."""
-    from scipy.linalg.lapack import dpotrf, dtrtri
+    root = _inverse_root(gram, penalties)
+    return root.T @ root
 
-    factor, failed = dpotrf(gram + np.diag(penalties + JITTER * gram.diagonal() + 1e-12), lower=True)
+
+def _inverse_root(gram: Array, penalties: Array) -> Array:
+    """R, with R′R the inverse of the penalised system."""
+    from scipy.linalg.lapack import dtrtri
+
+    root: Array = dtrtri(_cholesky(gram, penalties), lower=True, overwrite_c=True)[0]
+    return root
+
+
+def _cholesky(gram: Array, penalties: Array) -> Array:
+    """Raises LinAlgError unless the penalised system is positive definite."""
+    from scipy.linalg.lapack import dpotrf
+
+    system = gram.copy()
+    system.flat[:: len(gram) + 1] += penalties + JITTER * gram.diagonal() + 1e-12
+    factor, failed = dpotrf(system.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError
-    root: Array = dtrtri(factor, lower=True)[0]
-    return root.T @ root
+    return np.asarray(factor)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -46,6 +47,9 @@ _LINES = {
     Form.FALL: (-1.0, 0.0, 0.0, math.inf),
 }
 """Each form is a clipped line: its slope, its height at the knot, and its least and greatest value."""
+_TABLE = np.array([*_LINES.values(), (0.0, 1.0, 1.0, 1.0)]).T
+_ONE = (0, len(Form), 0.0, 1.0)
+"""The same as (4, forms + 1), and the factor that has the last of these forms: the constant 1."""
 
 
 class Factor(NamedTuple):
@@ -88,6 +92,10 @@ class SeriesColumns:
     def of_kind(self, *kinds: Kind) -> list[int]:
         return [column for column, kind in enumerate(self.kinds) if kind in kinds]
 
+    def covariate(self, column: int) -> int:
+        """The column, or for a cosine that of its covariate."""
+        return self.sources[column] if self.kinds[column] == Kind.WAVE else column
+
     def permit(self, term: Term, output: int) -> bool:
         return all(self.seen[output][factor.column] for factor in term)
 
@@ -96,8 +104,7 @@ class SeriesColumns:
         return len(term) == 1 and term[0].form == Form.VALUE and self.kinds[term[0].column] in LINEAR_KINDS
 
 
-@dataclass(frozen=True)
-class Member:
+class Member(NamedTuple):
     """A term of the series, for one output.
 
     Attributes:
@@ -112,6 +119,10 @@ class Member:
     coefficient: float = 0.0
     statistic: float = 0.0
     chance: float = 0.0
+
+    @property
+    def has_step(self) -> bool:
+        return any(factor.form in STEPS for factor in self.term)
 
 
 @dataclass(frozen=True)
@@ -130,35 +141,38 @@ class TermTable(Record):
 
     @classmethod
     def of(cls, terms: Sequence[Term], device: torch.device) -> Self:
-        numbers: dict[Factor, int] = {}
+        numbers = {factor: at for at, factor in enumerate(dict.fromkeys(chain.from_iterable(terms)), 1)}
         order = max(map(len, terms)) or 1
-        places = [
-            [numbers.setdefault(factor, len(numbers) + 1) for factor in term] + [0] * (order - len(term))
-            for term in terms
-        ]
-        lines = [(each.knot, each.rise / each.width, *_LINES[each.form][1:]) for each in numbers]
-        return cls(
-            torch.as_tensor(np.array([0, *(each.column for each in numbers)]), device=device),
-            torch.as_tensor(np.array([(0, 0, 1, 1, 1), *lines], np.float32).T[..., None].copy(), device=device),
-            torch.as_tensor(np.array(places).T.copy(), device=device),
-        )
+        places = [[*map(numbers.__getitem__, term), *[0] * (order - len(term))] for term in terms]
+        columns, forms, knots, widths = np.fromiter(chain(_ONE, *numbers), float).reshape(-1, 4).T
+        lines = np.vstack([knots, _TABLE[:, forms.astype(int)]])
+        lines[1] /= widths
+        parts = columns.astype(np.int64), lines[..., None].astype(np.float32), np.array(places, np.int64).T.copy()
+        return cls(*(torch.as_tensor(each, device=device) for each in parts))
 
     def __call__(self, x: Tensor) -> Tensor:
         """(columns, rows) → (terms, rows)."""
-        if x.shape[1] <= (block := BLOCK_CELLS // max(len(self.columns), self.places.shape[1]) + 1):
-            return self._of_block(x)
+        if x.shape[1] <= 3 * (block := BLOCK_CELLS // max(len(self.columns), self.places.shape[1]) + 1):
+            return self._of_block(x)  # Joining a few blocks would cost more than the cache saves.
         values = x.new_empty(self.places.shape[1], x.shape[1])
         for part, own in zip(values.split(block, 1), x.split(block, 1), strict=True):
             part.copy_(self._of_block(own))
         return values
 
     def _of_block(self, x: Tensor) -> Tensor:
-        knot, slope, height, least, greatest = self.lines
-        factors = x.index_select(0, self.columns).sub_(knot).mul_(slope).add_(height).clamp_(least, greatest)
-        values = factors.index_select(0, self.places[0])
-        for place in self.places[1:]:
-            values *= factors.index_select(0, place)
+        knot, slope, height, least, greatest = self.lines.unbind()
+        factors = x.index_select(0, self.columns).sub_(knot).mul_(slope).add_(height)
+        first, *places = self.places.unbind()
+        values = limited_(factors, least, greatest).index_select(0, first)
+        others = torch.empty_like(values)
+        for place in places:
+            values *= torch.index_select(factors, 0, place, out=others)
         return values
+
+
+def limited_(values: Tensor, least: Tensor, greatest: Tensor) -> Tensor:
+    """`clamp_`, which given both limits as tensors is five times as slow."""
+    return values.clamp_min_(least).clamp_max_(greatest)
 
 
 def evaluate(terms: Sequence[Term], x: Tensor) -> Tensor:

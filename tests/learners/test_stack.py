@@ -63,6 +63,33 @@ def test_the_summary_and_the_report_show_each_candidates_loss_and_weight(default
     assert ">wide network</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_where_the_series_leaves_nothing_the_other_candidates_are_dropped_untried():
+    result = fit(sd.Linear(), confounded(lambda x: x[0] - 2 * x[1], rows=2500))
+    (line,) = [each for each in result.summary().splitlines() if each.startswith("network, penalty 30  ")]
+    assert line.split()[-2:] == ["dropped", "dropped"]
+    assert weight(result, "network, penalty 30") == weight(result, "trees") == 0
+
+
+def test_a_step_calls_in_the_trees():
+    figures = fit(sd.Linear(), confounded(lambda x: 3.0 * (x[0] > 0.3), rows=2500)).diagnostics["learners"]
+    assert figures["theta/trees/loss"] < 0
+
+
+def test_many_weak_curves_call_in_the_gated_network():
+    random = np.random.default_rng(1000)
+    x, t = random.uniform(-1, 1, (30, 2500)), random.normal(size=2500)
+    y = np.cos(3 * x).sum(0) / 4 + t + random.normal(size=2500) * 2
+    frame = pd.DataFrame({"y": y, "t": t, **{f"x{at}": each for at, each in enumerate(x)}})
+    data = sd.CrossFitDataModule(frame, "y", "t", "x*", folds=2)
+    figures = sd.fit(sd.Linear(), data, SLOPE).diagnostics["learners"]
+    assert figures["theta/network, penalty 3/loss"] < figures["theta/series/loss"]
+
+
+def test_the_linear_model_is_the_same_beside_the_series_as_alone(default, frame):
+    alone = fit(sd.Linear(learner="linear"), frame, folds=3).diagnostics["learners"]
+    assert default.diagnostics["learners"]["theta/linear/loss"] == pytest.approx(alone["theta/linear/loss"], abs=2e-3)
+
+
 def test_a_saved_stack_predicts_and_estimates_as_before(default, frame, tmp_path):
     default.save(tmp_path / "run")
     loaded = sd.load(tmp_path / "run")

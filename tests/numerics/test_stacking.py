@@ -42,7 +42,7 @@ def test_a_node_takes_its_levels_best_cut_or_a_clearly_better_one():
     signal = torch.where(x[:, 3] > 0, 3.0 * (x[:, 0] > 0.5), -3.0 * (x[:, 1] > 0.3))
     weights = torch.rand(2, 1, 400) + 0.5
     statistics = torch.cat([(torch.randn(2, 1, 400) + signal) * weights, weights], 1)
-    cuts = Cuts(x, [0, 1, 2, 3], 8)
+    cuts = Cuts(x.T, [0, 1, 2, 3])
     assert set(cuts.columns.tolist()) == {0, 1, 3}
     features, thresholds, leaves = grow(cuts, x.T.contiguous(), statistics, 3)
     answers = (x[:, cuts.columns] > cuts.thresholds).T

@@ -6,10 +6,12 @@ import statsmodels.api as sm
 import torch
 from torch import Generator
 
+from lightning_structdl.learners.series.weights import SeriesWeights, TermSum
 from lightning_structdl.series import shrinkage
 from lightning_structdl.series.cells import best_rules
 from lightning_structdl.series.expansion import Expansion, UnitEffects
 from lightning_structdl.series.interactions import find_interactions
+from lightning_structdl.series.screen import Screen
 from lightning_structdl.series.search import Search
 from lightning_structdl.series.terms import SHARP, Factor, Form, Kind, Member, SeriesColumns, coefficients_of, evaluate
 
@@ -66,7 +68,7 @@ def test_unit_effects_leave_the_gram_matrix_of_deviations_from_unit_means():
     around = Expansion(torch.zeros(2, 40), rates * rates[:, None], UnitEffects(units, [0]))
     design = (values * rates[outputs]).view(3, 10, 4)
     design = (design - design.mean(2, keepdim=True)).flatten(1)
-    torch.testing.assert_close(around.gram(values, outputs), design @ design.T, atol=1e-3, rtol=1e-4)
+    torch.testing.assert_close(around.gram(values, [1, 2]), design @ design.T, atol=1e-3, rtol=1e-4)
     torch.testing.assert_close(around.moved(torch.stack([units * 1.0, 0 * t])), torch.zeros(2, 40))
 
 
@@ -149,6 +151,28 @@ def test_blocks_of_rows_change_only_rounding(monkeypatch):
     x = normal(4, ROWS)
     y = x[0] * (x[1] > 0.3) + x[2].abs() + normal(ROWS, seed=1) / 2
     whole = searched(x, squares(y))[0]
-    for module in ("expansion", "screen", "terms"):
+    for module in ("expansion", "terms"):
         monkeypatch.setattr(f"lightning_structdl.series.{module}.BLOCK_CELLS", 8000)
     torch.testing.assert_close(searched(x, squares(y))[0].outputs, whole.outputs, atol=1e-2, rtol=0)
+
+
+def test_the_screen_ranks_terms_as_exact_score_tests_do():
+    x = torch.cat([normal(3, ROWS), (normal(1, ROWS, seed=3) > 1).float()])
+    columns, parent = SeriesColumns([Kind.PLAIN] * 4, list(range(4)), [[True] * 4], {}), (Factor(0),)
+    screen = Screen(x, columns, torch.ones(4))
+    for factor in (Factor(3), next(each for each in screen.factors if each[:2] == (2, Form.RISE) and each.knot > 0.3)):
+        term = tuple(sorted((*parent, factor)))
+        gradient = normal(1, ROWS, seed=1) - 2 * evaluate([term], x)
+        others = evaluate([(), parent, (Factor(0), Factor(2))], x)  # A kink is tested on what it adds to a line.
+        gradient -= torch.linalg.lstsq(others.T, gradient.T).solution.T @ others
+        products = [each for each, _ in screen.best([parent], Expansion(gradient, torch.ones(1, 1, ROWS)), 2)]
+        assert term in products
+
+
+def test_what_no_term_uses_is_not_stored():
+    x, indices = normal(6, 50), torch.tensor([[1.0, 0, 0, 0, 0, 0], [0, 0, 0.5, 0, 2, 0]])
+    members = [Member((), 0, coefficient=1.0), Member((Factor(3), Factor(7)), 0, coefficient=2.0)]
+    terms = TermSum.of(members, torch.cat([x, indices @ x]), 1)
+    pruned = SeriesWeights(1, torch.arange(6), indices, terms, None).pruned()
+    assert pruned.positions.tolist() == [0, 2, 3, 4]
+    torch.testing.assert_close(pruned.of_covariates(lambda at: x[at])[:, 0], 1 + 2 * x[3] * (x[2] / 2 + 2 * x[4]))

@@ -72,11 +72,13 @@ def _crossed_steps(
     features = findings.sample.x
     plain, columns = [k for k, flag in enumerate(features.plain) if flag], features[rows]
     # Products of unbounded columns are all outliers.
-    columns = (columns / 2).tanh()
-    columns = (columns - columns.mean(0)) / columns.std(0).clamp_min(1e-3)
+    columns.div_(2).tanh_()
+    columns -= columns.mean(0)
+    columns /= columns.square().mean(0).sqrt().clamp_min(1e-3)
     steps, names = torch.zeros_like(gradients), []
-    for own in (half, ~half):
-        step = search_step(columns[own], plain, gradients[own], hessians[own])
-        steps[~own] = step(columns[~own])
+    halves = [(own, columns.index_select(0, own)) for own in (half.nonzero()[:, 0], (~half).nonzero()[:, 0])]
+    for (own, searched), (others, judged) in (halves, halves[::-1]):
+        step = search_step(searched, plain, gradients[own], hessians[own])
+        steps[others] = step(judged)
         names += [features.sources[k] for term in step.terms[1:2] for k in term]
     return steps, list(dict.fromkeys(names)) or features.names

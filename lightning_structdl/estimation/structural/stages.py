@@ -101,9 +101,8 @@ class StructuralPass(Pass):
         loss = ThetaLoss(self.fits, trainset, (yield from self.centres()))
         adversary = self.method.adversary
         attack = None if adversary is None else Attack(adversary, self.plan.data, trainset, loss)
-        objective = Objective(
-            "theta", self.space.structure, loss, True, self.plan.step_limit, attack, None, loss.uncentred
-        )
+        uncentred = None if loss.centres is None else loss.uncentred
+        objective = Objective("theta", self.space.structure, loss, True, self.plan.step_limit, attack, None, uncentred)
         return (yield from trainset.fit(objective))
 
     def _restored(self) -> list[Learned]:

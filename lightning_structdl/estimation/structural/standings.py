@@ -16,10 +16,11 @@ class Stacked(Protocol):
 
 
 def report_standings(records: Sequence[Stacked], findings: Findings) -> None:
-    """The topic "learners", with figures such as 'theta/trees/loss' and 'theta/trees/weight'."""
+    """The topic "learners", such as 'theta/trees/loss' and 'theta/trees/weight'. An untried one has no loss."""
     figures: dict[str, float] = {}
     for purpose in dict.fromkeys(purpose for record in records for purpose in record.standings):
         folds = [record.standings[purpose] for record in records if purpose in record.standings]
+        figures |= {f"{purpose}/{name}/weight": 0.0 for fold in folds for name in fold.names}
         for name, (loss, weight) in _table(folds).items():
             figures |= {f"{purpose}/{name}/loss": loss, f"{purpose}/{name}/weight": weight}
     if figures:

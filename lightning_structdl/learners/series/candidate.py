@@ -7,6 +7,7 @@ from lightning_structdl.learners.contest import SERIES, Contest
 from lightning_structdl.learners.series.derivatives import RowDerivatives
 from lightning_structdl.learners.series.inputs import MAX_CELLS, MAX_FEATURES, FoldSeries
 from lightning_structdl.networks.descent import Stages
+from lightning_structdl.series.search import SURE
 from lightning_structdl.series.shrinkage import on_one_thread
 
 LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
@@ -14,17 +15,20 @@ LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
 than the standard error."""
 ROUNDS = 12
 """Most searches settle in three. Deep rules and nearly noiseless outcomes take more."""
+DIFFUSE = 2.5
+"""Above this z statistic, the series has left many weak effects."""
 MAX_OUTPUTS = 16
 """Each row's Hessian has the square of the outputs. With more than this they are left to the other candidates."""
 
 
 @dataclass(frozen=True)
 class Series:
-    """`grows` says whether it may have more than straight lines. Beside the series, the linear model has one round."""
+    """`grows` says whether it may have more than straight lines. If so, its first round can fit the `linear` too."""
 
     name: str
     prior: float
     grows: bool
+    linear: "Series | None" = None
 
     def enter(self, contest: Contest) -> Stages[None]:
         yield from ()
@@ -36,8 +40,7 @@ class Series:
         data = contest.data
         most = max(LEAST_ROWS, round(ROWS_FACTOR * data.count**ROWS_POWER))
         most = min(most, MAX_CELLS // min(data.x.width, MAX_FEATURES))
-        trial = SERIES in contest.entries
-        rows = [data.thinned(min(most, LEAST_ROWS) if trial else most, each) for each in data.train]
+        rows = [data.thinned(most, each) for each in data.train]
         derivatives = RowDerivatives(contest, rows)
         found = derivatives()
         folds = [FoldSeries(contest, at, rows[at], found[at][1], self.grows) for at in range(contest.size)]
@@ -46,17 +49,22 @@ class Series:
             for search, (loss, around) in zip(searches, found, strict=True):
                 if not search.finished:
                     search.improve(loss, around)
-            if trial or all(search.finished for search in searches):
+            if all(search.finished for search in searches):
                 break
             found = derivatives([search.fit.outputs for search in searches])
-        if trial:
-            return contest.add(self.name, [each.learned() for each in folds], self.prior)
+        linear = [each.learned(each.search.linear()) for each in folds] if self.linear else []
         # Once it has been judged, it learns from the validation rows too.
-        judged = [fold.extend(more) for fold, more in zip(folds, data.validation, strict=True)]
+        judged = [fold.extend() for fold in folds]
         found = RowDerivatives(contest, [fold.rows for fold in folds])([search.fit.outputs for search in searches])
         for search, (_, around) in zip(searches, found, strict=True):
             search.polish(around)
-        contest.add(self.name, [each.learned() for each in folds], self.prior, judged)
+        contest.add(self.name, [each.learned(each.search.fit.members) for each in folds], self.prior, judged)
+        if self.grows:
+            left = [search.diffuse(around) > DIFFUSE for search, (_, around) in zip(searches, found, strict=True)]
+            stepped = [any(each.has_step and each.chance > SURE for each in own.fit.members) for own in searches]
+            contest.diffuse, contest.stepped = contest.in_any_replica(left), contest.in_any_replica(stepped)
+        if self.linear:
+            contest.add(self.linear.name, linear, self.linear.prior)
 
 
 LINEAR = Series("linear", prior=0.5, grows=False)

@@ -20,7 +20,8 @@ class RowDerivatives:
 
     def __init__(self, contest: Contest, rows: list[Tensor]) -> None:
         data, size, index = contest.data, contest.outputs, padded(rows)
-        self.rows, self.at = rows, contest.derivatives(index, centred=False)
+        self.rows, self.index, self.objective = rows, index, contest.objective
+        self.at = contest.derivatives(index, centred=False)
         self.weights = (data.weights[index] / data.mean_weight).float()
         self.zeros = self.weights.new_zeros(len(index), size, index.shape[1])
         self.probes = PROBE * torch.eye(size + 1, dtype=torch.float32, device=index.device)[:, None, 1:]
@@ -43,17 +44,21 @@ class RowDerivatives:
         for own, each in zip(u, outputs, strict=False):
             own[:, : each.shape[1]] = each
         losses, gradients = self._probed(u)
-        return [self._expansion(at, losses[at, 0], gradients[at]) for at in range(len(u))]
-
-    def _expansion(self, replica: int, losses: Tensor, gradients: Tensor) -> tuple[float, Expansion]:
-        rows = len(self.rows[replica])
-        weights = self.weights[replica, :rows]
-        gradients = gradients[..., :rows].contiguous() * weights
-        changes = (gradients[1:] - gradients[0]) * (self.signs[:rows] / PROBE)
-        around = Expansion(gradients[0], row_hessians(changes, self.absorbed), self.effects[replica])
-        return float((losses[:rows] * weights).sum()), around.convex(weights)
+        gradients = torch.mul(gradients, self.weights[:, None, None], out=self.zeros.new_empty(gradients.shape))
+        changes = (gradients[:, 1:] - gradients[:, :1]) * (self.signs / PROBE)
+        found = []
+        for at, own in enumerate(slice(len(rows)) for rows in self.rows):
+            weights, hessian = self.weights[at, own], row_hessians(changes[at, ..., own], self.absorbed)
+            around = Expansion(gradients[at, 0, :, own].clone(), hessian, self.effects[at])
+            found.append((float((losses[at, own] * weights).sum()), around.convex(weights)))
+        return found
 
     def _probed(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Losses (replicas, 1 + outputs, rows) and gradients (…, outputs, rows): at u, and with each output moved."""
-        losses, gradients = self.at(u.mT[:, None] + self.probes * self.signs[:, None])
-        return losses, gradients.mT
+        """Losses (replicas, rows) at u, and gradients (replicas, 1 + outputs, outputs, rows): also with each moved."""
+        goal, points = self.objective, u[:, None] + self.probes.mT * self.signs
+        if goal.gradient is None or goal.uncentred is not None:
+            losses, gradients = self.at(points.mT)
+            return losses[:, 0], gradients.mT
+        return goal.loss(u.mT, self.index), torch.stack(
+            [goal.gradient(each, self.index) for each in points.unbind(1)], 1
+        )

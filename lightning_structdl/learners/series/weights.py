@@ -1,14 +1,14 @@
 """The stored form of a series, which is also its function."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lightning_structdl.core.records import Record
-from lightning_structdl.learners.base import PlainWeights
-from lightning_structdl.series.terms import Member, TermTable, coefficients_of
+from lightning_structdl.learners.base import PlainWeights, Reader
+from lightning_structdl.series.terms import Member, TermTable, coefficients_of, limited_
 
 REACH = 0.5
 """In a new row, a term may pass the range that it had in training by this share of that range."""
@@ -25,13 +25,14 @@ class TermSum(Record):
     @classmethod
     def of(cls, members: Sequence[Member], x: Tensor, outputs: int) -> "TermSum":
         basis = TermTable.of([each.term for each in members], x.device)
-        low, high = basis(x).aminmax(dim=1, keepdim=True)
+        values = basis(x)
+        low, high = values.amin(1, keepdim=True), values.amax(1, keepdim=True)
         limits = torch.stack([low.lerp(high, -REACH), high.lerp(low, -REACH)])
         return cls(basis, limits, coefficients_of(members, outputs, x.device))
 
     def __call__(self, x: Tensor) -> Tensor:
         """(columns, rows) → (rows, outputs)."""
-        return (self.coefficients @ self.basis(x).clamp(*self.limits)).T
+        return (self.coefficients @ limited_(self.basis(x), *self.limits)).T
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,24 @@ class SeriesWeights(PlainWeights):
     covariates: TermSum
     controls: TermSum | None
 
+    def pruned(self) -> "SeriesWeights":
+        """The same without the features and the indices that no term uses."""
+        features, columns = len(self.positions), self.covariates.basis.columns
+        used = torch.zeros(features + len(self.indices), dtype=torch.bool, device=self.device).index_fill_(
+            0, columns, True
+        )
+        indices = self.indices[used[features:]]
+        used[:features] |= indices.any(0)
+        basis, kept = replace(self.covariates.basis, columns=used.cumsum(0)[columns] - 1), used[:features]
+        covariates = replace(self.covariates, basis=basis)
+        return replace(self, positions=self.positions[kept], indices=indices[:, kept], covariates=covariates)
+
     @property
     def device(self) -> torch.device:
         return self.positions.device
 
-    def of_covariates(self, x: Tensor) -> Tensor:
-        own = x.T.index_select(0, self.positions)
+    def of_covariates(self, read: Reader) -> Tensor:
+        own = read(self.positions)
         return self.covariates(torch.cat([own, self.indices @ own]))
 
     def control_curve(self, v: Tensor) -> Tensor:
