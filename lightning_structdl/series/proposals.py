@@ -42,18 +42,13 @@ class Proposals:
         centred = first.gradient - first.gradient.mean(1, keepdim=True)
         own, sources = (centred @ x.T).square().sum(0), x.new_tensor(columns.sources).long()
         self.x, self.columns, self.ordered = x, columns, ordered
-        self.promise = own.new_zeros(len(x)).index_add_(0, sources, own)
-        self.screen = Screen(x, columns, self.promise)
+        self.screen = Screen(x, columns, own.new_zeros(len(x)).index_add_(0, sources, own))
         self.waves: dict[int, list[int]] = defaultdict(list)
         for at in columns.of_kind(Kind.WAVE):
             self.waves[columns.sources[at]].append(at)
         self.tried: set[Proposal] = set()
         self.parents: list[Term] = []
         self.rounds = 0
-
-    def renew(self) -> None:
-        """Cut the columns afresh, since the indices have turned."""
-        self.screen = Screen(self.x, self.columns, self.promise)
 
     def __call__(self, members: Sequence[Member], around: Expansion) -> list[Proposal]:
         self.rounds += 1

@@ -1,7 +1,7 @@
 """Score tests of many terms at once: each of some parents, times each factor on offer.
 
 A factor is taken as constant within each quantile bin of its column, so the rows are summed once for all the factors of
-a covariate. The terms that this proposes are then tested exactly.
+a covariate. The terms that this proposes are then tested exactly, so an index may keep its first bins as it turns.
 """
 
 from collections import defaultdict

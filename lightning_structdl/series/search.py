@@ -35,8 +35,6 @@ FIRST_PENALTY = 0.05
 """A line's penalty before any evidence, for each row."""
 SURE = 0.9
 """A term with this chance of belonging keeps the search going when it enters, and has its indices turned."""
-ALIKE = 0.9
-"""An index is screened afresh once its weights have less than this correlation with those that were screened."""
 SETTLED, PATIENT_ROUNDS = 0.25, 4
 """A round is the last if it gains less than this times √rows as a χ², beyond half the degrees of freedom: so little
 cannot move an estimate. For so many rounds a new term keeps the search going all the same, since it may lead on."""
@@ -83,7 +81,6 @@ class Search:
         self._proposals: Proposals | None = None
         self._orders: dict[int, Tensor] = {}
         self._first: tuple[list[Member], shrinkage.Problem] | None = None
-        self._screened = weights
 
     @torch.inference_mode()
     def improve(self, loss: float, around: Expansion) -> None:
@@ -189,11 +186,7 @@ class Search:
     def _proposed(self, members: Sequence[Member], around: Expansion) -> list[Member]:
         if not self.grows:
             return []
-        if self._proposals is None:
-            self._proposals = Proposals(self.x, self.columns, self._ordered, around)
-        elif (torch.cosine_similarity(self.fit.weights, self._screened) < ALIKE).any():
-            self._screened = self.fit.weights
-            self._proposals.renew()
+        self._proposals = self._proposals or Proposals(self.x, self.columns, self._ordered, around)
         known = {(each.term, each.output) for each in members}
         # The straight lines make any line along an index, and shrink it as it should be.
         known |= {((Factor(at),), output) for at in self.columns.freedom for output in range(len(around.gradient))}
