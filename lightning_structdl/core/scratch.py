@@ -21,6 +21,8 @@ from lightning_structdl.core.exceptions import require
 
 LARGE = 64 << 20
 """Fewer bytes stay in memory, so that an ordinary fit writes nothing."""
+REUSED = 31 << 20
+"""Just under the largest block that glibc will reuse."""
 ALIGNMENT = 64
 """Arrays start where torch's own do, so that vector instructions round alike in both."""
 
@@ -84,6 +86,11 @@ def trim() -> None:
     release()
     if _MAPS and sys.platform == "linux" and (malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         malloc_trim(0)
+
+
+def reuse_memory() -> None:
+    """Spare a fit most of its page faults. glibc reuses only blocks up to the size of the largest that it has freed."""
+    np.empty(REUSED, np.uint8)
 
 
 def free_disk() -> int:

@@ -163,8 +163,7 @@ class Contest:
         """Whether the series and the wide network, once they have entered, leave others a chance: (folds,)."""
         if self.data.count < FEW_ROWS or not {SERIES, WIDE} <= self.entries.keys():
             return torch.ones_like(self.diffuse)
-        beaten = self.entries[WIDE].loss < self.entries[SERIES].loss
-        return self.diffuse | beaten | self.adds(WIDE) | (self.noise_left() < LITTLE_NOISE)
+        return self.diffuse | self.adds(WIDE) | (self.noise_left() < LITTLE_NOISE)
 
     def in_any_replica(self, flags: list[bool]) -> Tensor:
         """(folds,)."""

@@ -18,6 +18,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from lightning_structdl.core.exceptions import InputError, require
+from lightning_structdl.core.scratch import reuse_memory
 from lightning_structdl.estimation.plan import Plan
 from lightning_structdl.lightning.callbacks.logging import connect_loggers
 from lightning_structdl.lightning.callbacks.progress import FoldProgress
@@ -38,6 +39,7 @@ def run_trainer(
     """Call `prepare`, then fit. `given` has the Trainer's arguments and `resume`. `alone` ignores any other ranks."""
     trainer = {**({"plugins": LightningEnvironment()} if alone else {}), **given}
     resume = trainer.pop("resume", None)
+    reuse_memory()
     with _undisturbed():
         store = resume if isinstance(resume, FoldStore | None) else FoldStore(resume)
         runner = _trainer(trainer, store)

@@ -70,8 +70,10 @@ def test_where_the_series_leaves_nothing_the_other_candidates_are_dropped_untrie
     assert weight(result, "network, penalty 30") == weight(result, "trees") == 0
 
 
-def test_a_step_calls_in_the_trees():
-    figures = fit(sd.Linear(), confounded(lambda x: 3.0 * (x[0] > 0.3), rows=2500)).diagnostics["learners"]
+def test_nested_steps_call_in_the_trees():
+    figures = fit(sd.Linear(), confounded(lambda x: 3.0 * (x[0] > 0.3) * (x[1] > -0.4), rows=2500)).diagnostics[
+        "learners"
+    ]
     assert figures["theta/trees/loss"] < 0
 
 

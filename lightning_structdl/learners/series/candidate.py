@@ -7,7 +7,6 @@ from lightning_structdl.learners.contest import SERIES, Contest
 from lightning_structdl.learners.series.derivatives import RowDerivatives
 from lightning_structdl.learners.series.inputs import MAX_CELLS, MAX_FEATURES, FoldSeries
 from lightning_structdl.networks.descent import Stages
-from lightning_structdl.series.search import SURE
 from lightning_structdl.series.shrinkage import on_one_thread
 
 LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
@@ -61,7 +60,7 @@ class Series:
         contest.add(self.name, [each.learned(each.search.fit.members) for each in folds], self.prior, judged)
         if self.grows:
             left = [search.diffuse(around) > DIFFUSE for search, (_, around) in zip(searches, found, strict=True)]
-            stepped = [any(each.has_step and each.chance > SURE for each in own.fit.members) for own in searches]
+            stepped = [any(each.has_step and each.chance > 1 / 2 for each in own.fit.members) for own in searches]
             contest.diffuse, contest.stepped = contest.in_any_replica(left), contest.in_any_replica(stepped)
         if self.linear:
             contest.add(self.linear.name, linear, self.linear.prior)
