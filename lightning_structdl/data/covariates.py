@@ -13,8 +13,8 @@ import torch
 from numpy.typing import NDArray
 
 from lightning_structdl.core.exceptions import InputError, listing, require
-from lightning_structdl.core.progress import tracked
 from lightning_structdl.core.scratch import Scratch, release, require_room
+from lightning_structdl.core.threads import mapped
 from lightning_structdl.data import cells, codes
 from lightning_structdl.data.expressions import column
 from lightning_structdl.networks.features import Features, Recipe
@@ -35,8 +35,8 @@ MAX_FEATURES = 20_000
 """Each is an input of every network."""
 DENSE_CELLS = 32_000_000
 """Up to so many features in all rows, or 128 MB, are made ahead. More are made from their compact form when read."""
-BLOCK = 32_768
-"""Rows that are encoded at a time, which the processor's cache holds."""
+BLOCK = 65_536
+"""Rows that are encoded at a time, which bounds the temporaries."""
 SYMMETRY_ROWS = 262_144
 """So many rows show whether a column is symmetric."""
 Array = NDArray[Any]
@@ -258,14 +258,15 @@ class Encoder:
     @classmethod
     def fit(cls, frame: pd.DataFrame, dated: Collection[str] = ()) -> "Encoder":
         """Learn an encoding for each column of `frame`, which `cells.interpret` has read. Some were `dated`."""
-        encodings: list[Number | Category | Vector] = []
-        for name, values in tracked(list(frame.items()), "measuring covariates"):
+
+        def encoding(values: pd.Series) -> Number | Category | Vector:
             release()
-            require(values.notna().any(), f"covariate {name!r} is missing in every row. Leave it out.")
-            kind = Number if values.dtype == "float64" else Vector if cells.is_array(values) else Category
-            encoding = kind.fit(values)
-            encodings.append(replace(encoding, dated=name in dated) if isinstance(encoding, Number) else encoding)
-        return cls(tuple(encodings))
+            require(values.notna().any(), f"covariate {values.name!r} is missing in every row. Leave it out.")
+            if values.dtype == "float64":
+                return replace(Number.fit(values), dated=values.name in dated)
+            return (Vector if cells.is_array(values) else Category).fit(values)
+
+        return cls(tuple(mapped(encoding, [values for _, values in frame.items()], "measuring covariates", len(frame))))
 
     @property
     def names(self) -> list[str]:
@@ -294,11 +295,14 @@ class Encoder:
         width, ahead = recipes[-1].column + 1 if recipes else 0, rows * len(recipes) <= DENSE_CELLS
         require_room(4 * rows * width, f"{rows:,} rows of encoded covariates")
         stored = Scratch(0 if ahead else 4 * rows * width).empty((rows, width), np.float32)
-        for start in tracked(range(0, rows if width else 0, BLOCK), "encoding"):
+
+        def encode(start: int) -> None:
             pairs = zip(self.columns, read, strict=True)
             parts = [part for each, values in pairs for part in each.compact(values.iloc[start : start + BLOCK])]
             stored[start : start + BLOCK] = np.array(parts, np.float32).T
             release()
+
+        mapped(encode, range(0, rows if width else 0, BLOCK), "encoding", rows)
         sources = tuple(encoding.name for encoding in self.columns for _ in encoding.plain)
         plain = tuple(flag for encoding in self.columns for flag in encoding.plain)
         features = Features(torch.from_numpy(stored), sources, plain, tuple(recipes))

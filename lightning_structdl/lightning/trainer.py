@@ -19,13 +19,14 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from lightning_structdl.core.exceptions import InputError, require
 from lightning_structdl.core.scratch import reuse_memory
+from lightning_structdl.core.threads import allowing
 from lightning_structdl.estimation.plan import Plan
 from lightning_structdl.lightning.callbacks.logging import connect_loggers
 from lightning_structdl.lightning.callbacks.progress import FoldProgress
 from lightning_structdl.lightning.callbacks.resume import FoldStore
 from lightning_structdl.lightning.ranks import FoldParallel, check_strategy
 from lightning_structdl.lightning.ranks.clusters import current_cluster
-from lightning_structdl.lightning.ranks.cores import fitting_threads, spare_ranks
+from lightning_structdl.lightning.ranks.cores import fitting_threads, reading_threads, spare_ranks
 
 
 def run_trainer(
@@ -46,7 +47,7 @@ def run_trainer(
         try:
             # Ranks meet before they read the data, so that a mistake on one stops them all.
             with runner.strategy.joined() if isinstance(runner.strategy, FoldParallel) else nullcontext():
-                with _progress(runner):
+                with _progress(runner), allowing(reading_threads(trainer)):
                     plan = prepare()
                 if (ranks := spare_ranks(plan, trainer)) > 1:
                     runner = _trainer({**trainer, "devices": ranks}, store)

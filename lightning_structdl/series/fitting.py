@@ -16,7 +16,12 @@ from lightning_structdl.series.terms import Member, SeriesColumns, evaluate
 
 
 class Design:
-    """Some terms' values on the rows x (columns, rows), with those of each output side by side."""
+    """Some terms' values on the rows x (columns, rows), with those of each output side by side.
+
+    Attributes:
+        values: (members, rows), of which each output in turn has `sizes`.
+        own, places: For each member, its output and its row of the values.
+    """
 
     def __init__(self, members: Sequence[Member], x: Tensor, outputs: int) -> None:
         own = np.array([each.output for each in members])

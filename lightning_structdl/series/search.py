@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.numerics.bins import ascending
-from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series import indices, shrinkage
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.fitting import Design, fitted
@@ -127,18 +126,6 @@ class Search:
             with suppress(np.linalg.LinAlgError):
                 return list(fitted(*self._first, list(range(len(self._first[0]))), first=True)[0].values())
         return [Member((), output) for output in range(len(self.fit.outputs))]
-
-    def diffuse(self, around: Expansion) -> float:
-        """How much the cosines still explain together, though none does alone: a z statistic (Goeman et al. 2006)."""
-        if not (waves := self.columns.of_kind(Kind.WAVE)):
-            return 0.0
-        x, gradient = (
-            self.x.index_select(0, self.x.new_tensor(waves).long()),
-            around.gradient - around.gradient.mean(1, keepdim=True),
-        )
-        seen = x.new_tensor(self.columns.seen)[:, waves]
-        squares, variances = (gradient @ x.T).square() * seen, gradient.square() @ x.square_().T * seen
-        return float(((squares - variances).sum(1) / (2 * variances.square().sum(1) + TINY_FLOAT32).sqrt()).max())
 
     def inputs(self, weights: Tensor) -> Tensor:
         """x with the indices that have these weights."""

@@ -1,6 +1,7 @@
 """What a large table gets, tried on small ones by lowering the sizes from which it applies."""
 
 import mmap
+import threading
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 import torch
 
 import lightning_structdl as sd
-from lightning_structdl.core import scratch
+from lightning_structdl.core import scratch, threads
 from lightning_structdl.data.covariates import Encoder
 
 ROWS, COVARIATES = 600, ["x", "skewed", "kind", "flag", "vector"]
@@ -49,6 +50,19 @@ def is_mapped(array):
     return isinstance(getattr(array, "obj", array), mmap.mmap)
 
 
+def test_threads_encode_as_one_does_and_leave_none_behind(table, sample, enlarge, monkeypatch):
+    enlarge()
+    alone, running = sample(table, covariates=COVARIATES), threading.active_count()
+    monkeypatch.setattr(threads, "FEWEST_ROWS", 0)
+    with threads.allowing(3):
+        assert threading.get_ident() not in threads.mapped(lambda _: threading.get_ident(), range(4), "trying", 1)
+        shared = sample(table, covariates=COVARIATES)
+        with pytest.raises(sd.InputError, match="'x' is missing in every row"):
+            sample(table.assign(x=np.nan, skewed=np.nan), covariates=COVARIATES)
+    assert shared.encoder == alone.encoder and torch.equal(shared.x.stored, alone.x.stored)
+    assert threading.active_count() == running
+
+
 def test_features_on_demand_are_those_made_ahead(table, sample, enlarge):
     encoder = sample(table, covariates=COVARIATES).encoder
     new = table.assign(kind=table.kind.cat.rename_categories({"c": "unseen"}))
@@ -65,6 +79,8 @@ def test_features_on_demand_are_those_made_ahead(table, sample, enlarge):
         lambda x: x.of_rows(rows.flatten()),
     ):
         assert torch.equal(change(later)[rows], change(ahead)[rows])
+    for features in (ahead, later):
+        assert torch.equal(features.columns(rows[0], torch.tensor([9, 2])), ahead[rows[0]].T[[9, 2]])
     number, kind = encoder.columns[0], encoder.columns[2]
     rank, j = np.interp(table.x, number.knots, number.ranks)[:, None], np.array(number.frequencies)
     np.testing.assert_allclose(later.only(["x"]).dense()[:, 1:], 2**0.5 * np.cos(np.pi * j * rank) / j, atol=1e-5)

@@ -14,6 +14,7 @@ from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
 import lightning_structdl as sd
+from lightning_structdl.learners.trees import Boosting
 from lightning_structdl.simulation.catalogue import DESIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_structdl.StructDLWarning")
@@ -105,6 +106,20 @@ def test_a_fold_does_not_depend_on_those_beside_it():
     # Little noise makes some folds climb further than others.
     frame = confounded(lambda x: np.abs(x[0] + x[1]) * 3, rows=500, noise=0.5)
     together, apart = (fit(sd.Linear(folds_per_pass=count), frame, folds=3) for count in (3, 1))
+    np.testing.assert_allclose(together.scores, apart.scores, atol=1e-9)
+
+
+def test_a_fold_does_not_depend_on_which_candidates_those_beside_it_try(monkeypatch):
+    tried, enter = set(), Boosting.run
+
+    def run(self, active, rounds):
+        tried.add(tuple(active.tolist()))
+        return enter(self, active, rounds)
+
+    monkeypatch.setattr(Boosting, "run", run)
+    frame = DESIGNS["binary"].draw(1001)
+    together, apart = (fit(sd.Linear(folds_per_pass=count), frame, folds=5) for count in (5, 1))
+    assert any(len(set(each)) == 2 for each in tried)
     np.testing.assert_allclose(together.scores, apart.scores, atol=1e-9)
 
 

@@ -7,6 +7,7 @@ from lightning_structdl.learners.contest import SERIES, Contest
 from lightning_structdl.learners.series.derivatives import RowDerivatives
 from lightning_structdl.learners.series.inputs import MAX_CELLS, MAX_FEATURES, FoldSeries
 from lightning_structdl.networks.descent import Stages
+from lightning_structdl.series.remainder import is_diffuse
 from lightning_structdl.series.shrinkage import on_one_thread
 
 LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
@@ -14,8 +15,6 @@ LEAST_ROWS, ROWS_FACTOR, ROWS_POWER = 12_000, 8, 2 / 3
 than the standard error."""
 ROUNDS = 12
 """Most searches settle in three. Deep rules and nearly noiseless outcomes take more."""
-DIFFUSE = 2.5
-"""Above this z statistic, the series has left many weak effects."""
 MAX_OUTPUTS = 16
 """Each row's Hessian has the square of the outputs. With more than this they are left to the other candidates."""
 
@@ -59,7 +58,10 @@ class Series:
             search.polish(around)
         contest.add(self.name, [each.learned(each.search.fit.members) for each in folds], self.prior, judged)
         if self.grows:
-            left = [search.diffuse(around) > DIFFUSE for search, (_, around) in zip(searches, found, strict=True)]
+            left = [
+                is_diffuse(own.x, own.columns, around.gradient)
+                for own, (_, around) in zip(searches, found, strict=True)
+            ]
             stepped = [any(each.has_step and each.chance > 1 / 2 for each in own.fit.members) for own in searches]
             contest.diffuse, contest.stepped = contest.in_any_replica(left), contest.in_any_replica(stepped)
         if self.linear:

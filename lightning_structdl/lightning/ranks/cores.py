@@ -38,6 +38,14 @@ def spare_ranks(plan: Plan[Any], given: Mapping[str, Any]) -> int:
     return math.ceil(folds / math.ceil(folds / most))  # The fewest that finish as soon.
 
 
+def reading_threads(given: Mapping[str, Any]) -> int:
+    """Before any rank has started, their cores can encode the table: one for each device, or else all that are free."""
+    if _is_worker():
+        return 1
+    devices = str(given.get("devices"))
+    return max(int(devices), 1) if devices.isdigit() else torch.get_num_threads()
+
+
 @contextmanager
 def fitting_threads(plan: Plan[Any]) -> Iterator[None]:
     """One thread for a small table. More gain nothing, and on a busy machine they mostly wait for each other."""
