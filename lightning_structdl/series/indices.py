@@ -4,6 +4,8 @@ Terms in single covariates need very many products to follow a curve or a thresh
 """
 
 import math
+from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import torch
@@ -37,10 +39,10 @@ def directions(slopes: Tensor) -> Tensor:
 def _leading(rows: Tensor, count: int) -> Tensor:
     """The first right singular vectors (count, columns). With many rows their Gram matrix is quicker."""
     count = min(count, *rows.shape)
-    if len(rows) < rows.shape[1]:
-        return torch.linalg.svd(rows, full_matrices=False).Vh[:count]
-    vectors: Tensor = torch.linalg.eigh(rows.T @ rows)[1]
-    return vectors.T.flip(0)[:count]
+    with suppress(torch.linalg.LinAlgError):  # If the slopes differ only by rounding, it may fail or give NaN.
+        if len(rows) >= rows.shape[1] and (vectors := torch.linalg.eigh(rows.T @ rows)[1]).isfinite().all():
+            return cast(Tensor, vectors.T.flip(0)[:count])
+    return cast(Tensor, torch.linalg.svd(rows, full_matrices=False).Vh[:count])
 
 
 def spread_of(weights: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from lightning_structdl.learners.series.weights import SeriesWeights, TermSum
 from lightning_structdl.series import shrinkage
 from lightning_structdl.series.cells import best_rules
 from lightning_structdl.series.expansion import Expansion, UnitEffects
+from lightning_structdl.series.indices import directions
 from lightning_structdl.series.interactions import find_interactions
 from lightning_structdl.series.screen import Screen
 from lightning_structdl.series.search import Search
@@ -176,3 +177,11 @@ def test_what_no_term_uses_is_not_stored():
     pruned = SeriesWeights(1, torch.arange(6), indices, terms, None).pruned()
     assert pruned.positions.tolist() == [0, 2, 3, 4]
     torch.testing.assert_close(pruned.of_covariates(lambda at: x[at])[:, 0], 1 + 2 * x[3] * (x[2] / 2 + 2 * x[4]))
+
+
+def test_a_network_that_is_a_straight_line_gives_its_slope_and_finite_other_directions():
+    for seed in range(200):  # In about 3%, the eigenvectors of what rounding leaves of the slopes' variance are NaN.
+        slope = normal(20, seed=seed) / 50
+        found = directions(slope.expand(1, 227, 20).contiguous())
+        torch.testing.assert_close(found.norm(dim=1), torch.ones(4))
+        assert torch.cosine_similarity(found[0], slope, 0).abs() > 0.999
