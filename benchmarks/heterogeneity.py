@@ -123,7 +123,8 @@ def study(name: str, seeds: range, rows: int | None) -> pd.DataFrame:
     summaries = []
     for family, draws in pd.DataFrame(judged).groupby("family", sort=False):
         errors, spreads = np.stack(draws["errors"]), np.stack(draws["std_errors"])
-        sizes = abs(errors / spreads)
+        # Where no fold finds any variation, the test's estimate and its error are both zero, and it does not reject.
+        sizes = abs(errors) / np.maximum(spreads, np.finfo(float).eps)
         summaries.append(
             {
                 "design": name,

@@ -219,7 +219,8 @@ class _OfPredictions(_OfRows):
         flat = any(len(column.unique()) <= model.sampling.folds for column in values.T)
         return [
             f"Within each fold every row has the same predicted effect, so {type(self).__name__} has nothing to "
-            "compare, and is no evidence against heterogeneity. Check that the restrictions let the effect vary."
+            "compare, and is no evidence against heterogeneity. Either the learners found no variation, or the "
+            "restrictions allow none."
         ] * flat
 
 
