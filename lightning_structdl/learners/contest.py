@@ -23,6 +23,8 @@ INNER_FOLDS = 3
 """The replicas when every training row must be predicted by one that did not see it."""
 MIX, CLEAR_ERRORS = 0.1, 2.5
 """A candidate adds to the leader if mixing in this share of it lowers the loss by so many standard errors."""
+FAR_ERRORS = 4.0
+"""A candidate whose loss is above the series' by so many standard errors will not catch up."""
 FEW_ROWS = 1_000
 """With fewer rows to learn from, even candidates that find nothing new lower the noise of the average."""
 LITTLE_NOISE = 0.02
@@ -157,6 +159,12 @@ class Contest:
         mixed = leader.lerp(self.entries[name].outputs, MIX)
         fall, error = self.fall(self._losses(leader), self._losses(mixed), torch.ones_like(self.first_noise))
         return ~(fall <= CLEAR_ERRORS * error)
+
+    def keeps_up(self, name: str) -> Tensor:
+        """Whether an entry is not far behind the series, or else the constant fit: (folds,)."""
+        leader, own = (self._losses(self.entries.get(each, self._nothing).outputs) for each in (SERIES, name))
+        fall, error = self.fall(leader, own, torch.ones_like(self.first_noise))
+        return fall > -FAR_ERRORS * error
 
     @cached_property
     def unsettled(self) -> Tensor:

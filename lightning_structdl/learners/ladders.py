@@ -118,7 +118,9 @@ class Climb:
 
     def _earned(self, rung: Rung) -> Tensor:
         """(folds × replicas,)."""
-        earned = self.contest.adds(self.name) | (self.contest.diffuse & self.reserve)
+        earned = self.contest.adds(self.name)
+        if self.reserve:
+            earned |= self.contest.diffuse & self.contest.keeps_up(self.name)
         if rung.earned == Earned.GAINS:
             earned &= self.gain > CLEAR_GAIN + CLEAR_ERRORS * self.error
         earned |= self.contest.noise_left() < LITTLE_NOISE

@@ -88,6 +88,13 @@ def test_many_weak_curves_call_in_the_gated_network():
     assert figures["theta/network, penalty 3/loss"] < figures["theta/series/loss"]
 
 
+def test_a_network_far_behind_the_series_does_not_train_on_for_weak_curves(monkeypatch):
+    monkeypatch.setattr("lightning_structdl.series.remainder.DIFFUSE", -np.inf)
+    frame = confounded(lambda x: 2 * np.sign(x[0] * x[1] * x[2]), rows=2500)
+    figures = fit(sd.Linear(), frame).diagnostics["learners"]
+    assert "theta/network, penalty 30/loss" in figures and "theta/network, penalty 3/loss" not in figures
+
+
 def test_the_linear_model_is_the_same_beside_the_series_as_alone(default, frame):
     alone = fit(sd.Linear(learner="linear"), frame, folds=3).diagnostics["learners"]
     assert default.diagnostics["learners"]["theta/linear/loss"] == pytest.approx(alone["theta/linear/loss"], abs=2e-3)
