@@ -155,15 +155,12 @@ class Contest:
         """Whether an entry is worth more training: it found what the series missed, or there is none. (folds,)."""
         if SERIES not in self.entries:
             return torch.ones_like(self.constant_loss, dtype=torch.bool)
-        leader = self.entries[SERIES].outputs
-        mixed = leader.lerp(self.entries[name].outputs, MIX)
-        fall, error = self.fall(self._losses(leader), self._losses(mixed), torch.ones_like(self.first_noise))
+        fall, error = self._below_series(self.entries[SERIES].outputs.lerp(self.entries[name].outputs, MIX))
         return ~(fall <= CLEAR_ERRORS * error)
 
     def keeps_up(self, name: str) -> Tensor:
-        """Whether an entry is not far behind the series, or else the constant fit: (folds,)."""
-        leader, own = (self._losses(self.entries.get(each, self._nothing).outputs) for each in (SERIES, name))
-        fall, error = self.fall(leader, own, torch.ones_like(self.first_noise))
+        """Whether an entry is not far behind the series: (folds,)."""
+        fall, error = self._below_series(self.entries[name].outputs)
         return fall > -FAR_ERRORS * error
 
     @cached_property
@@ -215,6 +212,11 @@ class Contest:
     def probed(self, outputs: Iterable[int]) -> list[int]:
         """Those whose curvature can be measured by moving all rows at once: none, if unit effects would absorb that."""
         return list(outputs) if self.data.units is None else []
+
+    def _below_series(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """How far the loss at these outputs lies below the series', and its standard error."""
+        leader = self._losses(self.entries[SERIES].outputs)
+        return self.fall(leader, self._losses(outputs), torch.ones_like(self.first_noise))
 
     def _losses(self, outputs: Tensor) -> Tensor:
         return self.objective.loss(outputs, self.data.watched)

@@ -119,7 +119,7 @@ class Climb:
     def _earned(self, rung: Rung) -> Tensor:
         """(folds × replicas,)."""
         earned = self.contest.adds(self.name)
-        if self.reserve:
+        if self.reserve and self.contest.diffuse.any():
             earned |= self.contest.diffuse & self.contest.keeps_up(self.name)
         if rung.earned == Earned.GAINS:
             earned &= self.gain > CLEAR_GAIN + CLEAR_ERRORS * self.error

@@ -69,7 +69,6 @@ class TunedDescent(Descent):
         self.rate, self.batches = plan.rate, data.batches(plan.batch, generators)
         self.looked_at = torch.cat([data.watched, data.spaced(plan.batch)], dim=1)
         self.watched = [inputs.read(self.looked_at[folds], folds) for inputs, _ in towers]
-        self.all_train = len(folds) == len(data.train)
         self.best, self.noise = [bank.flat.clone() for _, bank in towers], torch.ones_like(first_noise)
         self.weights, self.batch_weight = data.weights.float(), data.mean_weight * plan.batch
         self.opening = self.midway = self.best_losses = self._validate()[0]
@@ -124,7 +123,7 @@ class TunedDescent(Descent):
         self.rounds = []
 
     def _of_those_training(self, values: Tensor) -> Tensor:
-        return values if self.all_train else values.index_select(0, self.folds)
+        return values if len(self.folds) == len(values) else values.index_select(0, self.folds)
 
     def _outputs(self, inputs: Sequence[Tensor]) -> Tensor:
         """(all folds, outputs, rows), with zeros for the folds that rest."""
@@ -134,7 +133,7 @@ class TunedDescent(Descent):
             total = total.new_zeros(len(total), len(self.objective.structure.sees), total.shape[2])
             for (own, _), part in zip(self.towers, parts, strict=True):
                 total[:, own.outputs] += part
-        if not self.all_train:
+        if len(total) < len(self.noise):
             total = total.new_zeros(len(self.noise), *total.shape[1:]).index_copy_(0, self.folds, total)
         return total
 

@@ -16,9 +16,10 @@ from torch import Tensor
 from lightning_structdl.numerics.moments import group_sums
 from lightning_structdl.series import shrinkage
 from lightning_structdl.series.expansion import Expansion
+from lightning_structdl.series.fitting import Design
 from lightning_structdl.series.knots import Knot
 from lightning_structdl.series.shrinkage import Array, as_array
-from lightning_structdl.series.terms import MAX_ORDER, Factor, Form, Member, Term, evaluate
+from lightning_structdl.series.terms import MAX_ORDER, Factor, Form, Member, Term
 
 FEWEST_KNOTS, MOST_KNOTS = 3, 8
 """With fewer the screen tries every rule. With more there would be too many."""
@@ -36,9 +37,9 @@ def best_rules(
         return []
     cells = sum((x[column] > knot).long() << at for at, (column, knot, _) in enumerate(knots))
     assert isinstance(cells, Tensor)
-    members = sorted(members, key=lambda each: each.output)
-    values, outputs = evaluate([each.term for each in members], x), cells.new_tensor([each.output for each in members])
-    gram = as_array(replace(around, effects=None).gram(values, outputs.bincount(minlength=len(around.noise)).tolist()))
+    design = Design(members, x, len(around.gradient))
+    values, outputs = design.values, cells.new_tensor(np.sort(design.own))
+    gram = as_array(replace(around, effects=None).gram(values, design.sizes))
     inverse = shrinkage.inverse_of(gram, shrinkage.COLLINEAR * gram.diagonal())
     slopes = as_array((values @ around.gradient.T).gather(1, outputs[:, None])[:, 0])
     (rules, holds, costs), found = _rules(len(knots)), []

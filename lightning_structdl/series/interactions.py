@@ -26,9 +26,8 @@ def find_interactions(x: Tensor, residuals: Tensor) -> list[list[int]]:
     every = x.shape[1] // MAX_ROWS + 1
     x, rest = x[:, ::every], _standardised(residuals[:MAX_OUTPUTS, ::every]).clamp_(-CLIP, CLIP)
     names = list(range(len(x)))
-    if (
-        len(x) > MAX_FACTORS
-    ):  # A factor of a product shows in the residuals' spread, even if it has no slope of its own.
+    if len(x) > MAX_FACTORS:
+        # A factor of a product shows in the residuals' spread, even if it has no slope of its own.
         spreads = _standardised((x - x.mean(1, keepdim=True)).abs_()) @ _standardised(rest.abs()).sum(0)
         names = spreads.topk(MAX_FACTORS).indices.tolist()
     z, (firsts, laters, products) = _standardised(x[names]), _products(len(names), x.device)

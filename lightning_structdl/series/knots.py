@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_structdl.series.expansion import Expansion
-from lightning_structdl.series.terms import STEPS, Factor, Form, Member, Term, coefficients_of, evaluate
+from lightning_structdl.series.terms import STEPS, Factor, Form, Member, Term, coefficients_of, evaluate, selected
 
 MEET = 0.7
 """Steps are one step if they are closer than this times the sum of their widths."""
@@ -37,10 +37,7 @@ def with_new_knots(
     excess = (jumps * around.gradient).sum(1) + (1 / 2 - above) * curved
     columns = [column for column, *_ in knots]
     rows = torch.stack([ordered(column) for column in columns])
-    values, saved = (
-        x.index_select(0, rows.new_tensor(columns)).gather(1, rows),
-        excess.gather(1, rows).cumsum(1)[:, :-1],
-    )
+    values, saved = selected(x, columns).gather(1, rows), excess.gather(1, rows).cumsum(1)[:, :-1]
     gaps = values.diff(dim=1)
     chances, middles = (saved / around.mean_noise + gaps.log()).softmax(1), values[:, :-1] + gaps / 2
     centres = (chances * middles).sum(1)
@@ -70,10 +67,7 @@ def steps_instead(
     rest, fitted = values[: len(rests)], coefficients_of(members, len(rests), x.device) @ values[len(rests) :]
     curvature, rows = around.hessian.diagonal().T[outputs], torch.stack([ordered(column) for column in columns])
     pulls = (rest * (curvature * fitted - around.gradient[outputs])).gather(1, rows).cumsum(1)
-    sizes, values = (
-        (rest.square() * curvature).gather(1, rows).cumsum(1),
-        x.index_select(0, rows.new_tensor(columns)).gather(1, rows),
-    )
+    sizes, values = (rest.square() * curvature).gather(1, rows).cumsum(1), selected(x, columns).gather(1, rows)
     gains = pulls.square() / (sizes + 1) + (pulls[:, -1:] - pulls).square() / (sizes[:, -1:] - sizes + 1)
     cuts = (gains[:, :-1] * (values.diff(dim=1) > 0)).argmax(1, keepdim=True)
     return ((values.gather(1, cuts) + values.gather(1, cuts + 1))[:, 0] / 2).tolist()

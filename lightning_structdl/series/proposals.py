@@ -20,6 +20,7 @@ from lightning_structdl.series.terms import (
     Member,
     SeriesColumns,
     Term,
+    selected,
     times,
 )
 
@@ -107,7 +108,7 @@ class Proposals:
 
     def _interactions(self, around: Expansion) -> list[Proposal]:
         plain = self.columns.of_kind(Kind.PLAIN)
-        products = find_interactions(self.x.index_select(0, self.x.new_tensor(plain).long()), around.gradient)
+        products = find_interactions(selected(self.x, plain), around.gradient)
         terms = [tuple(sorted(Factor(plain[place]) for place in each)) for each in products]
         outputs = range(len(around.gradient))
         return [(term, output) for term in terms for output in outputs if self.columns.permit(term, output)]

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lightning_structdl.numerics.guards import TINY_FLOAT32
-from lightning_structdl.series.terms import Kind, SeriesColumns
+from lightning_structdl.series.terms import Kind, SeriesColumns, selected
 
 DIFFUSE = 2.5
 """The z statistic above which it has."""
@@ -16,7 +16,7 @@ def is_diffuse(x: Tensor, columns: SeriesColumns, gradient: Tensor) -> bool:
     """
     if not (waves := columns.of_kind(Kind.WAVE)):
         return False
-    x, gradient = x.index_select(0, x.new_tensor(waves).long()), gradient - gradient.mean(1, keepdim=True)
+    x, gradient = selected(x, waves), gradient - gradient.mean(1, keepdim=True)
     seen = x.new_tensor(columns.seen)[:, waves]
     squares, variances = (gradient @ x.T).square() * seen, gradient.square() @ x.square_().T * seen
     return bool(((squares - variances).sum(1) / (2 * variances.square().sum(1) + TINY_FLOAT32).sqrt()).max() > DIFFUSE)

@@ -16,7 +16,18 @@ from lightning_structdl.numerics.bins import BINS, Bins
 from lightning_structdl.numerics.guards import TINY_FLOAT32
 from lightning_structdl.series.expansion import Expansion
 from lightning_structdl.series.prior import KINK, STEP, WAVE
-from lightning_structdl.series.terms import SHARP, STEPS, Factor, Form, Kind, SeriesColumns, Term, evaluate, times
+from lightning_structdl.series.terms import (
+    SHARP,
+    STEPS,
+    Factor,
+    Form,
+    Kind,
+    SeriesColumns,
+    Term,
+    evaluate,
+    selected,
+    times,
+)
 
 KNOTS = [round(share * BINS) - 1 for share in (0.06, 0.2, 0.35, 0.5, 0.65, 0.8, 0.94)]
 """The cuts at which steps and kinks are tried. A step then finds its own place."""
@@ -53,7 +64,7 @@ class Screen:
     def __init__(self, x: Tensor, columns: SeriesColumns, promise: Tensor) -> None:
         ranked = promise.argsort(descending=True, stable=True).tolist()
         binned = {column: at for at, column in enumerate(dict.fromkeys(map(columns.covariate, ranked)))}
-        self.x, self.columns, self.bins = x, columns, Bins(x.index_select(0, x.new_tensor(list(binned)).long()))
+        self.x, self.columns, self.bins = x, columns, Bins(selected(x, list(binned)))
         knots = ((self.bins.below + self.bins.above) / 2)[:, KNOTS].tolist()
         steps, kinks = offered(dict(zip(binned, knots, strict=True)), columns)
         self.factors, counts = [*map(Factor, range(len(x))), *steps, *kinks], [len(x), len(steps), len(kinks)]

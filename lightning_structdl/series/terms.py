@@ -170,6 +170,11 @@ class TermTable(Record):
         return values
 
 
+def selected(x: Tensor, columns: Sequence[int]) -> Tensor:
+    """A copy of some columns of x (columns, rows). Indexing by a list is slower."""
+    return x.index_select(0, torch.tensor(columns, device=x.device))
+
+
 def limited_(values: Tensor, least: Tensor, greatest: Tensor) -> Tensor:
     """`clamp_`, which given both limits as tensors is five times as slow."""
     return values.clamp_min_(least).clamp_max_(greatest)
